@@ -1,0 +1,37 @@
+# Each target installs what it needs: see tools/with-python.
+RANKS ?= 2
+DEMO ?= quartic_lshape
+RESULTS ?= results
+WITH := tools/with-python
+# GNU's timeout, where there is one, turns a deadlock into a failure.
+TIMEOUT := $(shell command -v timeout || command -v gtimeout)
+limit = $(if $(TIMEOUT),$(TIMEOUT) --foreground --kill-after=10 $(1))
+# Ranks may outnumber the cores: let Open MPI allow it, and MPICH yield while it waits.
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+CROWDED := MPIR_CVAR_ENABLE_HEAVY_YIELD=1
+NEEDS_GMSH := $(filter heart bent_square gauss_curvature own_mesh,$(DEMO))
+
+.PHONY: demo test lint study bench
+
+demo:
+	@$(WITH) "matplotlib $(if $(NEEDS_GMSH),gmsh)" $(call limit,3600) \
+		mpirun -n $(RANKS) python demos/demo_$(DEMO).py --output $(RESULTS) $(ARGS)
+
+test:
+	$(WITH) "pytest matplotlib gmsh" $(call limit,1200) python -m pytest -q
+	$(CROWDED) $(WITH) "pytest" $(call limit,1200) mpirun -n 3 python -m mpi4py -m pytest -q -x
+
+lint:
+	$(WITH) "ruff mypy" python -m ruff check .
+	$(WITH) "ruff mypy" python -m ruff format --check .
+	$(WITH) "ruff mypy" python -m mypy
+
+study:
+	@$(WITH) "matplotlib gmsh" $(call limit,14400) \
+		mpirun -n $(RANKS) python demos/study.py --output $(RESULTS)/study
+
+BENCHMARKS ?= speed scaling defaults accuracy
+bench:
+	@for name in $(BENCHMARKS); do \
+		$(WITH) "matplotlib gmsh agd" python benchmarks/$$name.py --output $(RESULTS) || exit; done

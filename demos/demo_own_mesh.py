@@ -1,0 +1,50 @@
+"""Solve det D²u = const with u = const on the boundary, on your own .msh or .xdmf triangle mesh.
+
+Every exterior facet is boundary, so the file needs no physical groups or tags.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from dolfinx_sl_ma import MongeAmpereProblem
+from support import console, mesh_files, pictures
+from support.measures import maximum, minimum, num_dofs
+
+
+def main(argv: Sequence[str] | None = None) -> float:
+    """Return min u."""
+    parser = console.parser(__doc__)
+    parser.add_argument("mesh", type=Path, help="a gmsh file (MSH 2.2 or 4.1) or an XDMF file")
+    parser.add_argument("--det", type=float, default=1.0, help="the right-hand side")
+    parser.add_argument("--g", type=float, default=0.0, help="the boundary value")
+    parser.add_argument("--high-order", action="store_true", help="add the fourth-order stage")
+    args = console.parse(parser, argv)
+
+    console.say(f"Solving on {args.mesh}")
+    msh = mesh_files.read(args.mesh)
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
+    with MongeAmpereProblem(u, det=args.det, g=args.g, high_order=args.high_order) as problem:
+        problem.solve()
+        gap = problem.boundary_gap()
+
+    report, lowest = problem.report, minimum(u)
+    console.say(f"{num_dofs(u):,} dofs, {report.newton_iterations} Newton steps")
+    console.say(f"min u = {lowest:.6g}, largest boundary gap = {maximum(gap, gap.x.array):.3g}")
+    if args.high_order:
+        console.say(
+            f"High order {'kept' if report.high_order else 'rejected'}: {report.high_order_reason}"
+        )
+    pictures.save(args.output / "own_mesh", u, gap)
+    return lowest
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except ValueError as error:  # Raised on all ranks.
+        sys.exit(f"Error: {error}" if MPI.COMM_WORLD.rank == 0 else 1)

@@ -1,0 +1,1 @@
+"""What the demos share: meshes, command lines, tables and pictures. Not part of the package."""

@@ -1,0 +1,112 @@
+"""Meshes that gmsh makes or reads. gmsh runs on rank 0, and all functions are collective."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+from .meshes import Triangles, distribute
+
+Point = tuple[float, float]
+
+
+def _triangles(fill_model: Callable[[Any], None]) -> Triangles:
+    """Start gmsh, let `fill_model` give it a mesh, and return all triangles by their vertices."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise RuntimeError(
+            f"This needs gmsh, which did not load ({error}). See docs/installing.md."
+        ) from None
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        fill_model(gmsh)
+        cells = []
+        for kind in gmsh.model.mesh.getElementTypes():
+            name, dim, _, num_nodes, *_ = gmsh.model.mesh.getElementProperties(kind)
+            if name.startswith("Triangle"):
+                cells.append(
+                    gmsh.model.mesh.getElementsByType(kind)[1].reshape(-1, num_nodes)[:, :3]
+                )
+            elif dim >= 2:
+                raise ValueError(f"the mesh has {name} elements, but only triangles are supported")
+        if not cells:
+            raise ValueError(
+                "the mesh has no triangles. If there are physical groups, put the surface in one"
+            )
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    finally:
+        gmsh.finalize()
+    order = np.argsort(tags)
+    points = coordinates.reshape(-1, 3)[order]
+    # MSH 2.2 repeats a triangle for each physical group that it is in.
+    distinct = np.unique(np.sort(np.concatenate(cells), axis=1), axis=0)
+    return points if points[:, 2].any() else points[:, :2], np.searchsorted(tags[order], distinct)
+
+
+def read(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """The triangles of a .msh file, whatever its version and physical groups."""
+    return distribute(lambda: _triangles(lambda gmsh: gmsh.open(str(path))), comm)
+
+
+def outlined(
+    corners: Sequence[Point],
+    centres: Sequence[Point | None],
+    size: float | Callable[[float, float], float],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> mesh.Mesh:
+    """Mesh a domain whose side i leaves corner i along an arc around `centres[i]`, or straight."""
+
+    def fill_model(gmsh: Any) -> None:
+        geo = gmsh.model.geo
+        points = [geo.addPoint(*corner, 0) for corner in corners]
+        sides = [
+            geo.addLine(start, end)
+            if centre is None
+            else geo.addCircleArc(start, geo.addPoint(*centre, 0), end)
+            for start, end, centre in zip(points, points[1:] + points[:1], centres, strict=True)
+        ]
+        geo.addPlaneSurface([geo.addCurveLoop(sides)])
+        geo.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+        if callable(size):
+            gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+            gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, default: size(x, y))
+        else:
+            gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.model.mesh.generate(2)
+
+    return distribute(lambda: _triangles(fill_model), comm)
+
+
+def unit_square(
+    size: float | Callable[[float, float], float], comm: MPI.Comm = MPI.COMM_WORLD
+) -> mesh.Mesh:
+    """An unstructured mesh of (0, 1)²."""
+    return outlined([(0, 0), (1, 0), (1, 1), (0, 1)], [None] * 4, size, comm)
+
+
+def disc(size: float, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """The unit disc."""
+    return outlined([(1, 0), (0, 1), (-1, 0), (0, -1)], [(0, 0)] * 4, size, comm)
+
+
+def heart(size: float, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """The left half of the unit disc, with the right halves of the discs of radius ½ at (0, ±½)."""
+    corners = [(0, 0), (0.5, 0.5), (0, 1), (-1, 0), (0, -1), (0.5, -0.5)]
+    centres = [(0, 0.5), (0, 0.5), (0, 0), (0, 0), (0, -0.5), (0, -0.5)]
+    return outlined(corners, centres, size, comm)
+
+
+def bent_square(c: float, size: float, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """Corners (±1, ±1) and arcs centred at distance |c|: concave if c < 0, straight if inf."""
+    normals = [(0, -1), (1, 0), (0, 1), (-1, 0)]
+    centres = [None if math.isinf(c) else (-c * nx, -c * ny) for nx, ny in normals]
+    return outlined([(-1, -1), (1, -1), (1, 1), (-1, 1)], centres, size, comm)

@@ -1,0 +1,60 @@
+"""Meshes from arrays, and the two coarse meshes that the paper's experiments refine."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh
+from numpy.typing import NDArray
+
+DATA = Path(__file__).parents[1] / "data"
+
+Triangles = tuple[NDArray[np.floating], NDArray[np.integer]]
+
+
+def distribute(make: Callable[[], Triangles], comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """Call `make` for points and cells on rank 0, and spread them over the ranks. Collective."""
+    failure = None
+    points, cells = np.empty((0, 2)), np.empty((0, 3), np.int64)
+    if comm.rank == 0:
+        try:
+            all_points, all_cells = make()
+            used, renumbered = np.unique(all_cells, return_inverse=True)
+            points, cells = all_points[used], renumbered.reshape(-1, 3)
+        except Exception as error:
+            failure = str(error)
+    failure, gdim, dtype = comm.bcast((failure, points.shape[1], points.dtype))
+    if failure is not None:
+        raise ValueError(failure)
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(gdim,), dtype=dtype)
+    x = points.reshape(-1, gdim).astype(dtype)
+    return mesh.create_mesh(comm, cells=cells.astype(np.int64), x=x, e=ufl.Mesh(element))
+
+
+def refined(msh: mesh.Mesh, times: int = 1) -> mesh.Mesh:
+    """Split every cell into four, so many times. Collective."""
+    for _ in range(times):
+        msh.topology.create_entities(1)
+        msh = mesh.refine(msh)[0]
+    return msh
+
+
+def stored(name: str) -> Triangles:
+    """The points and cells of a mesh in the data folder."""
+    arrays = json.loads((DATA / f"{name}.json").read_text())
+    return np.array(arrays["points"]), np.array(arrays["cells"])
+
+
+def lshape(refinements: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """(−1, 1)² without [−1, 0]², from 58 nodes. Collective."""
+    return refined(distribute(lambda: stored("lshape_58"), comm), refinements)
+
+
+def disc_with_corner(refinements: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """The unit disc joined with (0, 1)², as the polygon of a mesh with 91 nodes. Collective."""
+    return refined(distribute(lambda: stored("disc_corner_91"), comm), refinements)

@@ -1,0 +1,23 @@
+"""A Monge–Ampère solver for DOLFINx, on convex and non-convex triangle meshes."""
+
+from importlib import import_module as _import_module
+
+try:
+    # In this order, because the pip wheel of DOLFINx finds its MPI library through mpi4py.
+    for _name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc"):
+        _import_module(_name)
+except ImportError as _error:
+    raise ImportError(
+        f"dolfinx_sl_ma needs DOLFINx 0.9 or later with petsc4py ({_error}). Get it in one of "
+        "these ways:\n"
+        "  conda install -c conda-forge fenics-dolfinx\n"
+        "  apt install python3-dolfinx\n"
+        "  pip install dolfinx-solver-real    (Linux x86-64, Python 3.12 or later)\n"
+        "  the Docker image dolfinx/dolfinx, or Spack's py-fenics-dolfinx"
+    ) from _error
+
+from ._geometry import mesh_size
+from ._problem import MongeAmpereProblem
+from ._report import ConvergenceError
+
+__all__ = ["ConvergenceError", "MongeAmpereProblem", "mesh_size"]

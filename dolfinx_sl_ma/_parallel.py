@@ -1,0 +1,103 @@
+"""Keeping the ranks in step: reductions, and errors that are raised on all of them."""
+
+import pickle
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+_interrupt = threading.Event()
+
+
+def reduced(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """Combine a number, or an array entry by entry, over the ranks. Collective."""
+    result = np.array(values, dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result if result.ndim else float(result)
+
+
+def largest(comm: MPI.Comm, values: Any) -> float:
+    """The largest entry on any rank: -inf if there is none, inf if one is NaN. Collective."""
+    local = np.max(values, initial=-np.inf)
+    return float(reduced(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+
+
+def spread(comm: MPI.Comm, values: Any) -> float:
+    """The largest entry minus the smallest, over all ranks. Collective."""
+    return largest(comm, values) + largest(comm, -values)
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether the condition holds on some rank. Collective."""
+    return bool(reduced(comm, bool(condition), MPI.MAX))
+
+
+def raise_everywhere(comm: MPI.Comm, error: BaseException | None) -> None:
+    """Raise on every rank if one of them has an error or was interrupted. Collective."""
+    if error is None and interrupted():
+        error = KeyboardInterrupt()
+    source = int(reduced(comm, comm.size if error is None else comm.rank, MPI.MIN))
+    if source == comm.size:
+        return
+    copy = comm.bcast(_portable(error) if comm.rank == source else None, root=source)
+    raise copy if error is None else error
+
+
+def _portable(error: Any) -> BaseException:
+    """The error itself if other ranks can rebuild it, or else its nearest built-in kind."""
+    with suppress(Exception):
+        return pickle.loads(pickle.dumps(error))
+    message = f"{type(error).__name__} on another rank: {error}"
+    for kind in type(error).__mro__:
+        if kind.__module__ == "builtins":
+            with suppress(TypeError):
+                return kind(message)
+    return RuntimeError(message)
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block that does not communicate, and raise its error on every rank. Collective."""
+    try:
+        yield
+    except BaseException as error:
+        raise_everywhere(comm, error)
+    else:
+        raise_everywhere(comm, None)
+
+
+def interrupted() -> bool:
+    """Whether a Ctrl-C is waiting on this rank."""
+    return _interrupt.is_set()
+
+
+@contextmanager
+def deferred_interrupts() -> Iterator[None]:
+    """Hold back Ctrl-C until the next `raise_everywhere`. A second Ctrl-C acts at once.
+
+    Otherwise it would strike the ranks at different places, and leave some waiting for the others.
+    """
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield
+        return
+
+    def remember(*_: object) -> None:
+        _interrupt.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, remember)
+    try:
+        yield
+        if interrupted():
+            raise KeyboardInterrupt
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _interrupt.clear()

@@ -1,0 +1,172 @@
+"""Every demo at a small size."""
+
+import importlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import study
+from dolfinx import io
+
+import demo_bent_square
+import demo_gauss_curvature
+import demo_heart
+import demo_keller_segel
+import demo_nonconvex_data
+import demo_nonconvex_lshape
+import demo_own_mesh
+import demo_quartic_lshape
+from helpers import WORLD, needs_gmsh, serial, square
+from support import meshes, paper
+
+
+def run(demo, folder, *arguments):
+    result = demo.main([*map(str, arguments), "--output", str(folder)])
+    WORLD.barrier()
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in folder.glob("*.png"))
+    assert list(folder.glob("*.png"))
+    return result
+
+
+@pytest.mark.parametrize("level", range(5))
+def test_the_quartic_table_is_matched(level):
+    m = paper.BEST_M["quartic_lshape"][level]
+    with demo_quartic_lshape.solve(meshes.lshape(level), m) as problem:
+        expected = paper.errors("quartic_lshape")[m, level]
+        assert demo_quartic_lshape.error(problem.u) == pytest.approx(expected, rel=0.15)
+        assert problem.report.newton_iterations <= 12
+
+
+@pytest.mark.parametrize(
+    ("demo", "m", "expected"),
+    [
+        (demo_quartic_lshape, 2, 1.94e-2),
+        (demo_nonconvex_data, 16, 5.59e-3),
+        (demo_nonconvex_lshape, 8, 1.22e-2),
+    ],
+)
+def test_refinement_demos(folder, demo, m, expected):
+    errors = run(demo, folder, "--refinements", 2, "--all-m", 0)
+    assert errors[m, 2] == pytest.approx(expected, rel=0.02)
+    assert (folder / f"{demo.EXPERIMENT.name}.pvd").exists()
+
+
+@needs_gmsh
+def test_heart(folder):
+    assert run(demo_heart, folder, "--size", 0.04) == pytest.approx((-0.18, 0.153), abs=0.004)
+
+
+@needs_gmsh
+def test_bent_squares(folder):
+    errors = run(demo_bent_square, folder, "--size", 0.15)
+    assert len(errors) == 7
+    assert max(errors) < 8e-3
+
+
+@needs_gmsh
+def test_gauss_curvature(folder):
+    monotone, high_order, gap = run(demo_gauss_curvature, folder, "--size", 0.04)
+    assert monotone < 7e-3
+    assert high_order < 2e-6
+    assert 1 < gap < 2
+
+
+def test_keller_segel_conserves_mass(folder):
+    masses = run(demo_keller_segel, folder, "--refinements", 1, "--steps", 6)
+    assert masses[0] == pytest.approx(100 * np.pi / 12, rel=0.05)  # The walls cut off a little.
+    np.testing.assert_allclose(masses, masses[0], rtol=1e-12)
+
+
+@needs_gmsh
+def test_the_study_resumes(folder):
+    first = run(study, folder, "--refinements", 0)
+    if WORLD.rank == 0:
+        (folder / "heart_0.json").unlink()
+        (folder / "quartic_lshape_0_m2.json").write_text(
+            json.dumps({"dofs": 1, "steps": 1, "error": 7})
+        )
+    second = run(study, folder, "--refinements", 0)
+    assert second["heart_0"] == pytest.approx(first["heart_0"])
+    assert second["quartic_lshape_0_m2"]["error"] == 7
+    assert "7.00e+00" in (folder / "tables.md").read_text(encoding="utf-8")
+
+
+def write_disc(path, version, binary, groups, order=1, quads=False):
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    disc = gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+    gmsh.model.occ.synchronize()
+    for dim in groups:
+        gmsh.model.addPhysicalGroup(dim, [disc])
+    settings = {"MeshSizeMax": 0.15, "MshFileVersion": version, "Binary": binary}
+    for key, value in (settings | {"ElementOrder": order, "RecombineAll": quads}).items():
+        gmsh.option.setNumber(f"Mesh.{key}", value)
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
+@needs_gmsh
+@pytest.mark.parametrize(
+    ("version", "binary", "groups", "order", "crlf"),
+    [
+        (2.2, 0, [2, 2, 1], 1, False),
+        (2.2, 0, [], 1, True),
+        (2.2, 1, [], 1, False),
+        (4.1, 0, [], 2, False),
+        (4.1, 0, [2], 1, True),
+        (4.1, 1, [], 1, False),
+    ],
+)
+def test_own_msh_file(folder, version, binary, groups, order, crlf):
+    path = folder / "disc.msh"
+    if WORLD.rank == 0:
+        write_disc(path, version, binary, groups, order)
+        if crlf:
+            path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    WORLD.barrier()
+    assert run(demo_own_mesh, folder, path, "--high-order") == pytest.approx(-0.5, abs=4e-3)
+
+
+def test_own_xdmf_file(folder):
+    msh = square(12)
+    msh.name = "any name"
+    with io.XDMFFile(WORLD, folder / "square.xdmf", "w") as file:
+        file.write_mesh(msh)
+    WORLD.barrier()
+    assert run(demo_own_mesh, folder, folder / "square.xdmf") == pytest.approx(-0.17, abs=0.015)
+
+
+@needs_gmsh
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("quads.msh", "only triangles"),
+        ("outline.msh", "no triangles"),
+        ("text.msh", "Cannot read"),
+        ("text.xdmf", "Cannot read"),
+        ("absent.msh", "no such file"),
+        ("mesh.stl", "must end in"),
+    ],
+)
+def test_files_that_hold_no_triangle_mesh(folder, name, message):
+    if WORLD.rank == 0 and name.startswith("text"):
+        (folder / name).write_text("Hello")
+    elif WORLD.rank == 0 and name in ("quads.msh", "outline.msh"):
+        write_disc(folder / name, 4.1, 0, [1] * (name == "outline.msh"), quads=name == "quads.msh")
+    WORLD.barrier()
+    with pytest.raises(ValueError, match=message):
+        run(demo_own_mesh, folder, folder / name)
+
+
+@serial
+@pytest.mark.parametrize(
+    "path", sorted(Path(study.__file__).parent.glob("*.py")), ids=lambda p: p.stem
+)
+def test_help(path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        importlib.import_module(path.stem).main(["--help"])
+    assert "--output" in capsys.readouterr().out

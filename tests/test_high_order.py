@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+
+import demo_bent_square
+import demo_nonconvex_data
+import demo_nonconvex_lshape
+from dolfinx_sl_ma._fitted import FittedStencil
+from dolfinx_sl_ma._nodes import Nodes
+from helpers import (
+    SELF,
+    difference,
+    domain,
+    everywhere,
+    from_arrays,
+    grid,
+    needs_gmsh,
+    p1,
+    serial,
+    solved,
+    square,
+)
+from support import gmsh_meshes, meshes
+from support.measures import max_error, num_dofs
+from support.standard import ROUGH, STANDARD, Standard
+
+
+def graded(n):
+    points, cells = grid(n)
+    return from_arrays(np.expm1(2 * points) / np.expm1(2), cells)
+
+
+MESHES = {
+    "structured": square,
+    "jittered": lambda n: from_arrays(*grid(n, jitter=0.25)),
+    "graded": graded,
+    "non-convex": lambda n: from_arrays(*grid(n, lambda x: np.abs(x - 0.5).max(axis=0) > 0.25)),
+}
+
+
+def kept_error(msh, exact):
+    u, report = solved(msh, det=exact.det, g=exact.u, high_order=True)
+    assert report.high_order, report.high_order_reason
+    return max_error(u, exact.u), num_dofs(u)
+
+
+LOGARITHMIC = Standard(
+    lambda x: np.cosh(x[0] - 0.3) - np.log(1 + x[1]),
+    lambda x: np.cosh(x[0] - 0.3) / (1 + x[1]) ** 2,
+)
+
+
+@pytest.mark.parametrize("exact", [STANDARD["smooth"], LOGARITHMIC], ids=["smooth", "logarithmic"])
+@pytest.mark.parametrize("kind", MESHES)
+def test_fourth_order(kind, exact):
+    coarse, fine = (kept_error(MESHES[kind](n), exact)[0] for n in (20, 60))
+    assert np.log(coarse / fine) / np.log(3) >= 3.5
+
+
+@needs_gmsh
+@pytest.mark.parametrize(("name", "bound"), [("smooth", 1e-8), ("anisotropic", 1e-8), ("c1", 1e-4)])
+def test_accuracy_with_5000_nodes(name, bound):
+    error, dofs = kept_error(gmsh_meshes.unit_square(1 / 64), STANDARD[name])
+    assert dofs < 5100
+    assert error < bound
+
+
+def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():
+    assert kept_error(square(64), STANDARD["anisotropic"])[0] < 1e-8
+
+
+@pytest.mark.parametrize("name", ["blowup", "kink", *ROUGH])
+@pytest.mark.parametrize("kind", ["structured", "jittered"])
+def test_rough_problems_lose_little(kind, name):
+    msh, exact = MESHES[kind](24), (STANDARD | ROUGH)[name]
+    monotone, guarded = (
+        max_error(solved(msh, det=exact.det, g=exact.u, high_order=flag)[0], exact.u)
+        for flag in (False, True)
+    )
+    assert guarded <= 1.5 * monotone
+
+
+@pytest.mark.parametrize(
+    ("make", "f", "g"),
+    [
+        (lambda: meshes.lshape(2), 0, demo_nonconvex_lshape.g),
+        (lambda: meshes.disc_with_corner(2), 0, demo_nonconvex_data.g),
+        pytest.param(
+            lambda: gmsh_meshes.bent_square(3, 0.1), 0, demo_bent_square.g, marks=needs_gmsh
+        ),
+        pytest.param(lambda: gmsh_meshes.heart(0.05), 1, 0, marks=needs_gmsh),
+    ],
+)
+def test_the_papers_hard_problems_keep_the_monotone_solution(make, f, g):
+    msh = make()
+    u, report = solved(msh, f=f, g=g, high_order=True)
+    assert not report.high_order
+    assert report.converged
+    assert report.high_order_reason
+    assert everywhere(u.x.array - solved(msh, f=f, g=g)[0].x.array) < 1e-12
+
+
+def test_a_result_far_from_the_monotone_solution_is_not_kept():
+    def u(x):
+        return (x[0] + x[1]) ** 2 + 0.01 * (x[0] - x[1]) ** 2
+
+    # One frame cannot see this Hessian, so the monotone solution is off by a fixed amount.
+    _, report = solved(square(50), det=0.16, g=u, num_directions=2, high_order=True)
+    assert not report.high_order
+    assert "strayed" in report.high_order_reason
+
+
+@pytest.mark.parametrize("name", ["smooth", "c1", "blowup"])
+@pytest.mark.parametrize(("length", "shift", "size"), [(1e-6, 0, 1e9), (1e2, 5e6, 1e-10)])
+def test_same_result_and_decision_for_any_ranks_and_units(name, length, shift, size):
+    exact, (points, cells) = STANDARD[name], grid(24, jitter=0.2)
+    expected, decision = solved(
+        from_arrays(points, cells, SELF), det=exact.det, g=exact.u, high_order=True
+    )
+    u, report = solved(
+        from_arrays(length * points + shift, cells),
+        det=lambda x: exact.det((x - shift) / length) * (size / length**2) ** 2,
+        g=lambda x: size * exact.u(np.round((x - shift) / length, 11)),
+        high_order=True,
+    )
+    u.x.array[:] /= size
+    assert report.high_order == decision.high_order == (name != "blowup")
+    assert difference(u, expected) < (1e-8 if report.high_order else 1e-6)
+
+
+@serial
+@pytest.mark.parametrize("name", ["slit", "notch", "cusp"])
+def test_neighbours_never_lie_across_a_slit(name):
+    nodes = Nodes(p1(domain(name)).function_space)
+    stencil = FittedStencil(nodes)
+    patch, near = stencil.patch, stencil.near
+    centre = np.repeat(np.arange(nodes.num_owned), near.counts + 1)
+    pairs = np.column_stack([centre, near.found])[stencil.fitted[centre]]
+    height = patch.points[patch.cells[patch.star[patch.offsets[:-1]]], 1].mean(axis=1)
+    (x0, y0), (x1, y1) = patch.points[pairs[:, 0]].T, patch.points[pairs[:, 1]].T
+    opposite = ((height[pairs[:, 0]] > 0.5) != (height[pairs[:, 1]] > 0.5)) & (y0 != y1)
+    crossing = x0[opposite] + ((x1 - x0) * (0.5 - y0))[opposite] / (y1 - y0)[opposite]
+    assert opposite.sum() > 100
+    assert crossing.max() < 0.5 + 1e-9
+
+
+def test_a_strip_too_thin_for_degree_four_uses_a_lower_one():
+    def u(x):
+        return x[0] ** 2 + x[0] * x[1] + 2 * x[1] ** 2
+
+    result, report = solved(
+        from_arrays(*grid(16, lambda x: x[1] < 0.12)), det=7, g=u, high_order=True
+    )
+    assert report.high_order
+    assert max_error(result, u) < 1e-10

@@ -1,0 +1,191 @@
+"""PETSc's options, the meaning of convergence, and failure."""
+
+import dataclasses
+import os
+import pickle
+import signal
+import sys
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+
+from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
+from dolfinx_sl_ma._kernels import bellman
+from helpers import DIRECT, SMOOTH, WORLD, everywhere, p1, solved, square, wavy
+
+DATA = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.08, "num_directions": 8}
+LAST = WORLD.rank == WORLD.size - 1
+
+
+@pytest.fixture(scope="module")
+def msh():
+    return square(36)
+
+
+@pytest.fixture(scope="module")
+def expected(msh):
+    return solved(msh, petsc_options=DIRECT | {"snes_stol": 1e-12}, **DATA)[0].x.array
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"ksp_type": "gmres"},
+        {"ksp_type": "bicg", "coarse_pc_type": "jacobi"},
+        {"pc_type": "jacobi"},
+        {"ksp_rtol": 0.9},
+        {"snes_linesearch_damping": 0.5},
+        {"pc_type": "asm", "sub_pc_factor_levels": 1},
+    ],
+    ids=str,
+)
+def test_other_solvers_reach_the_same_solution(msh, expected, options):
+    before = PETSc.Options().getAll()
+    with MongeAmpereProblem(p1(msh), petsc_options=options, **DATA) as problem:
+        assert everywhere(problem.solve().x.array - expected) < 2e-7
+        assert problem.solver.ksp.getType() == options.get("ksp_type", "bcgs")
+        assert problem.solver.ksp.pc.getType() == options.get("pc_type", "python")
+    assert PETSc.Options().getAll() == before
+
+
+def test_options_of_nested_solvers_take_effect(msh):
+    def iterations(levels):
+        options = {"pc_type": "bjacobi", "sub_pc_factor_levels": levels}
+        return solved(msh, petsc_options=options, **DATA)[1].linear_iterations
+
+    assert iterations(3) < iterations(0)
+
+
+def test_silent_unless_asked(msh, capfd):
+    solved(msh, high_order=True, **DATA)
+    assert capfd.readouterr() == ("", "")
+    _, report = solved(msh, petsc_options={"snes_monitor": None}, **DATA)
+    lines = capfd.readouterr().out.count("SNES Function norm")
+    assert lines == (report.newton_iterations + 1 if WORLD.rank == 0 else 0)
+
+
+@pytest.mark.parametrize("route", ["command line", "database"])
+def test_prefixed_options_from_outside(msh, monkeypatch, route):
+    if route == "database":
+        PETSc.Options()["mine_snes_max_it"] = 2
+    else:
+        monkeypatch.setattr(sys, "argv", ["program", "-x", "-mine_snes_max_it", "2", "--other"])
+    try:
+        assert solved(msh, **DATA)[1].converged
+        with pytest.raises(ConvergenceError, match="limit of 2 steps"):
+            solved(msh, petsc_options_prefix="mine_", **DATA)
+    finally:
+        del PETSc.Options()["mine_snes_max_it"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_max_it": 0},
+        {"ksp_atol": 1e30},
+        {
+            "ksp_type": "richardson",
+            "ksp_richardson_scale": 1e-12,
+            "ksp_norm_type": "none",
+            "ksp_max_it": 1,
+        },
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1},
+    ],
+    ids=str,
+)
+def test_idle_and_failed_linear_solves_do_not_pass(msh, expected, options):
+    u = p1(msh)
+    u.x.array[:] = expected * (1 + 2e-5)
+    with (
+        MongeAmpereProblem(u, petsc_options=options | {"snes_max_it": 12}, **DATA) as problem,
+        pytest.raises(ConvergenceError),
+    ):
+        problem.solve()
+
+
+def test_a_breakdown_of_bicgstab_is_recovered_from(msh, expected):
+    with MongeAmpereProblem(p1(msh), **DATA) as problem:
+        kinds = set()
+
+        def break_down(ksp, iteration, norm):
+            kinds.add(ksp.getType())
+            if ksp.getType() == "bcgs":
+                return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN_BICG
+            return PETSc.KSP.ConvergedReason.CONVERGED_ITS if iteration == 20 else 0
+
+        problem.solver.ksp.setConvergenceTest(break_down)
+        assert everywhere(problem.solve().x.array - expected) < 2e-7
+        assert kinds == {"bcgs", "gmres"}
+
+
+def test_a_failed_solve_loses_nothing(msh, expected):
+    u = p1(msh)
+    u.interpolate(wavy)
+    before = u.x.array.copy()
+    with MongeAmpereProblem(u, petsc_options={"snes_max_it": 2}, **DATA) as problem:
+        assert problem.report is None
+        with pytest.raises(ConvergenceError, match="snes_max_it") as caught:
+            problem.solve()
+        np.testing.assert_array_equal(u.x.array, before)
+        report = pickle.loads(pickle.dumps(caught.value)).report
+        assert report == problem.report
+        assert (report.converged, report.newton_iterations) == (False, 2)
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            report.converged = True
+
+        problem.solver.setTolerances(max_it=50)
+        assert everywhere(problem.solve().x.array - expected) < 2e-7
+        assert problem.report.step_norms[-1] < 5e-8 * (np.e - 1)
+
+
+def fail(*_):
+    raise ZeroDivisionError("the user's fault")
+
+
+def interrupt(*_):
+    os.kill(os.getpid(), signal.SIGINT)
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind"), [(fail, ZeroDivisionError), (interrupt, KeyboardInterrupt)]
+)
+@pytest.mark.parametrize("place", ["monitor", "ksp monitor", "update", "kernel", "data"])
+def test_a_fault_on_one_rank_stops_all(msh, expected, monkeypatch, place, fault, kind):
+    armed = [LAST]
+
+    def callback(*_):
+        if armed and armed.pop():
+            fault()
+
+    def sabotaged(function):
+        return lambda *arguments: callback() or function(*arguments)
+
+    data = DATA | ({"det": sabotaged(SMOOTH.det)} if place == "data" else {})
+    with MongeAmpereProblem(p1(msh), **data) as problem:
+        if place == "kernel":
+            monkeypatch.setattr(bellman, "best_frames", sabotaged(bellman.best_frames))
+        elif place != "data" and LAST:
+            snes = problem.solver
+            hooks = {"monitor": snes.setMonitor, "ksp monitor": snes.ksp.setMonitor}
+            hooks.get(place, snes.setUpdate)(callback)
+        with pytest.raises(kind):
+            problem.solve()
+        assert not problem.u.x.array.any()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        assert everywhere(problem.solve().x.array - expected) < 2e-7
+
+
+def test_an_exception_that_cannot_be_pickled_keeps_its_kind_and_text(msh):
+    class PrivateError(KeyError):
+        pass
+
+    def g(x):
+        if LAST:
+            raise PrivateError("my text")
+        return x[0]
+
+    with pytest.raises(KeyError, match="my text"):
+        solved(msh, f=1, g=g)

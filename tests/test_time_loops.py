@@ -1,0 +1,90 @@
+"""Solving again and again."""
+
+import gc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
+from helpers import SMOOTH, everywhere, p1, serial, solved, square, wavy
+
+
+@pytest.mark.parametrize("high_order", [False, True])
+def test_a_second_solve_rereads_the_data_and_reuses_the_rest(high_order):
+    msh, factor = square(40), [1.0]
+    data = {"det": lambda x: factor[0] * SMOOTH.det(x), "g": SMOOTH.u, "high_order": high_order}
+    with MongeAmpereProblem(p1(msh), **data) as problem:
+        first, stencil = problem.solve().x.array.copy(), problem._stencil
+        problem.solve()
+        assert problem.report.newton_iterations == 1
+        factor[0] = 1.01
+        second = problem.solve().x.array
+        assert problem._stencil is stencil
+        assert problem.report.newton_iterations <= 5
+    assert everywhere(second - solved(msh, **data)[0].x.array) < 1e-7 < everywhere(second - first)
+
+
+def test_the_automatic_stencil_follows_the_kind_of_data():
+    msh = square(16)
+    f, g = fem.Constant(msh, 0.0), p1(msh)
+    g.interpolate(wavy)
+    with MongeAmpereProblem(p1(msh), f=f, g=g) as problem:
+        for f.value in (0.0, 50.0, 0.0):
+            g.x.array[:] *= -1
+            fresh, report = solved(msh, f=f, g=g)
+            assert everywhere(problem.solve().x.array - fresh.x.array) < 1e-6
+            assert problem.report.stencil_width == report.stencil_width
+
+
+def test_a_moved_mesh_is_noticed():
+    msh = square(14)
+    data = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.2, "high_order": True}
+    with MongeAmpereProblem(p1(msh), **data) as problem:
+        problem.solve()
+        x = msh.geometry.x
+        x[:, 0] += 0.3 * x[:, 0] * x[:, 1]
+        assert everywhere(problem.solve().x.array - solved(msh, **data)[0].x.array) < 1e-7
+
+
+def test_problems_side_by_side_share_no_options():
+    msh = square(8)
+    with (
+        MongeAmpereProblem(p1(msh), f=1, g=0, petsc_options={"snes_max_it": 1}) as limited,
+        MongeAmpereProblem(p1(msh), f=1, g=0) as free,
+    ):
+        with pytest.raises(ConvergenceError):
+            limited.solve()
+        free.solve()
+        assert free.report.newton_iterations > 1
+
+
+def growth_in_kilobytes(step):
+    def resident():
+        gc.collect()
+        return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
+
+    for i in range(20):
+        step(i)
+    before = resident()
+    for i in range(200):
+        step(i)
+    return resident() - before
+
+
+@serial
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="needs Linux")
+def test_memory_stays_flat():
+    msh = square(36)
+    f = fem.Constant(msh, 1.0)
+    data = {"f": f, "g": 0, "stencil_width": 0.1, "num_directions": 4, "high_order": True}
+    with MongeAmpereProblem(p1(msh), **data) as problem:
+
+        def solve_again(i):
+            f.value = 2 + np.sin(i)
+            problem.solve()
+
+        # One leaked vector per step would add 2,200 kB.
+        assert growth_in_kilobytes(solve_again) < 1500
+    assert growth_in_kilobytes(lambda i: solved(msh, **data)) < 1500
