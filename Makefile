@@ -6,10 +6,9 @@ WITH := tools/with-python
 # GNU's timeout, where there is one, turns a deadlock into a failure.
 TIMEOUT := $(shell command -v timeout || command -v gtimeout)
 limit = $(if $(TIMEOUT),$(TIMEOUT) --foreground --kill-after=10 $(1))
-# Ranks may outnumber the cores: let Open MPI allow it, and MPICH yield while it waits.
+# Let Open MPI start more ranks than there are cores.
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
-CROWDED := MPIR_CVAR_ENABLE_HEAVY_YIELD=1
 NEEDS_GMSH := $(filter heart bent_square gauss_curvature own_mesh,$(DEMO))
 
 .PHONY: demo test lint study bench
@@ -20,7 +19,7 @@ demo:
 
 test:
 	$(WITH) "pytest matplotlib gmsh" $(call limit,1200) python -m pytest -q
-	$(CROWDED) $(WITH) "pytest" $(call limit,1200) mpirun -n 3 python -m mpi4py -m pytest -q -x
+	$(WITH) "pytest" $(call limit,1200) mpirun -n 3 python -m mpi4py -m pytest -q -x
 
 lint:
 	$(WITH) "ruff mypy" python -m ruff check .

@@ -97,6 +97,8 @@ class _Iteration:
         if anywhere(self._comm, not np.array_equal(x.array_r, self._v)):
             self._evaluate(x)
         rows = self._equation.jacobian()
+        # PETSc can mistake a new pattern for the last one, and would then overrun the old factors.
+        snes.getKSP().getPC().reset()
         fill_matrix(P, rows, self._equation.patch.global_index)
         if self._equation.coarse is not None:
             self._equation.coarse.project(rows)

@@ -50,6 +50,16 @@ def test_other_solvers_reach_the_same_solution(msh, expected, options):
     assert PETSc.Options().getAll() == before
 
 
+def test_factorizations_are_not_kept_when_the_pattern_changes(msh):
+    with MongeAmpereProblem(p1(msh), petsc_options=DIRECT, **DATA) as problem:
+        factors = []
+        problem.solver.setMonitor(
+            lambda snes, step, norm: step and factors.append(snes.ksp.pc.getFactorMatrix())
+        )
+        problem.solve()
+        assert len({factor.handle for factor in factors}) == len(factors) > 3
+
+
 def test_options_of_nested_solvers_take_effect(msh):
     def iterations(levels):
         options = {"pc_type": "bjacobi", "sub_pc_factor_levels": levels}
