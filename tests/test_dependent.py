@@ -52,7 +52,7 @@ SHAPES = {"convex": None, "non-convex": lambda x: (x[0] > 0.5) | (x[1] > 0.5)}
 def test_first_order_within_20_steps(name, shape):
     det, exact = PROBLEMS[name]
     errors = []
-    for n in (24, 96):
+    for n in (32, 128):
         u, report = solve(from_arrays(*grid(n, SHAPES[shape], jitter=0.2)), det, exact)
         assert report.newton_iterations <= 20
         errors.append(max_error(u, exact))

@@ -25,7 +25,8 @@ from support.standard import ROUGH, STANDARD, Standard
 
 
 def graded(n):
-    points, cells = grid(n)
+    """The cells grow sevenfold, up to about the size 1/n."""
+    points, cells = grid(2 * n)
     return from_arrays(np.expm1(2 * points) / np.expm1(2), cells)
 
 

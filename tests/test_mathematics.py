@@ -81,7 +81,7 @@ def _turned_quartic(x):
 
 @pytest.mark.parametrize(("exact", "factor"), [(kink(0.61).u, 0.5), (_turned_quartic, 0.2)])
 def test_default_error_falls_for_turned_degenerate_problems(exact, factor):
-    errors = [max_error(solved(meshes.lshape(i), f=0, g=exact)[0], exact) for i in (1, 2, 3)]
+    errors = [max_error(solved(meshes.lshape(i), f=0, g=exact)[0], exact) for i in (2, 3, 4)]
     assert errors[2] < errors[1] < errors[0]
     assert errors[2] < factor * errors[0]
 
