@@ -119,7 +119,7 @@ class HighOrderStage:
             self._newton.release()
             scheme.destroy()
 
-    def forget_mesh(self) -> None:
+    def drop_stencil(self) -> None:
         """Free the stencil."""
         if self._stencil is not None:
             self._stencil.destroy()
@@ -127,5 +127,5 @@ class HighOrderStage:
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        self.forget_mesh()
+        self.drop_stencil()
         self._newton.destroy()

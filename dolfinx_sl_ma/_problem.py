@@ -11,21 +11,19 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from . import _arguments, _defaults
+from . import _arguments
 from ._arrays import Floats
-from ._coupled import CoupledScheme, solve_by_continuation
 from ._data import BoundaryConditions, Data, NodalData, check_bcs, check_data
 from ._dependent import Coupling, DependentSource, check_first_order, depends_on
 from ._gap import boundary_gap
 from ._high_order import HighOrderStage, Verdict
-from ._monotone import MonotoneScheme
-from ._newton import Newton, Progress
+from ._monotone_stage import MonotoneStage
+from ._newton import Progress
 from ._nodes import Nodes
 from ._options import Options
 from ._parallel import anywhere, deferred_interrupts, largest, shared_errors
 from ._report import ConvergenceError, Report, Timings
 from ._source import GivenSource
-from ._stencil import Stencil, check_memory
 from ._units import Plane, Units
 
 
@@ -101,13 +99,8 @@ class MongeAmpereProblem:
             )
 
         self._nodes = Nodes(V)
-        self._num_directions = None if num_directions is None else int(num_directions)
-        if self._num_directions is not None:
-            check_memory(self._nodes, self._num_directions, len(self._nodes.interior))
-        self._symmetric = clipping == "symmetric"
-        self._width = (
-            None if stencil_width is None else NodalData("stencil_width", stencil_width, V)
-        )
+        width = None if stencil_width is None else NodalData("stencil_width", stencil_width, V)
+        num_directions = None if num_directions is None else int(num_directions)
         self._source = (
             DependentSource(name, source, u)
             if depends_on(source, u)
@@ -116,11 +109,10 @@ class MongeAmpereProblem:
         self._g = NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, u.x.array.dtype)
         prefix = "monge_ampere_" if petsc_options_prefix is None else petsc_options_prefix
         options = Options(prefix, petsc_options or {})
-        self._newton = Newton(self._comm, options)
+        symmetric = clipping == "symmetric"
+        self._monotone = MonotoneStage(self._nodes, options, width, num_directions, symmetric)
         self._high_order = HighOrderStage(self._nodes, options) if high_order else None
         self._last: _Solution | None = None
-        self._stencil: Stencil | None = None
-        self._scheme: MonotoneScheme | None = None
         self._report: Report | None = None
         self._destroyed = False
 
@@ -132,7 +124,7 @@ class MongeAmpereProblem:
     @property
     def solver(self) -> PETSc.SNES:
         """The SNES that solves the monotone scheme."""
-        return self._newton.snes
+        return self._monotone.newton.snes
 
     @property
     def report(self) -> Report | None:
@@ -184,11 +176,13 @@ class MongeAmpereProblem:
             source = partial(self._source.linearize, nodes, units)
         clock.append(perf_counter())
 
-        stencil = self._update_stencil(None if callable(source) else f, plane)
+        stencil = self._monotone.stencil(nodes, None if callable(source) else f, plane)
         clock.append(perf_counter())
 
         progress = Progress(units.resolution)
-        v = self._solve_monotone(stencil, units, source, guess, progress)
+        v = self._monotone.solve(nodes, stencil, units, source, guess, progress)
+        if isinstance(self._source, DependentSource) and (progress.converged or not progress.steps):
+            self._source.check(nodes, plane)
         clock.append(perf_counter())
 
         verdict = Verdict(None, "it was not asked for")
@@ -220,36 +214,12 @@ class MongeAmpereProblem:
         solution.result[nodes.boundary] = g
         return solution
 
-    def _solve_monotone(
-        self,
-        stencil: Stencil,
-        units: Units,
-        source: Floats | Coupling,
-        guess: Floats | None,
-        progress: Progress,
-    ) -> Floats:
-        nodes = self._nodes
-        g = units.plane.remainder / units.scale
-        # A plane has no range to measure steps against, so it is not approached but started from.
-        if units.is_plane and not callable(source):
-            guess = None
-        start = g if guess is None else np.where(nodes.boundary, g, units.to_v(guess))
-        self._drop_scheme()
-        if not callable(source):
-            self._scheme = MonotoneScheme(nodes, stencil, source, g)
-            return self._newton.solve(self._scheme, start, progress, guess is None)
-        self._scheme = CoupledScheme(nodes, stencil, source, g)
-        v = solve_by_continuation(self._newton, self._scheme, start, progress, guess is None)
-        if isinstance(self._source, DependentSource) and (progress.converged or not progress.steps):
-            self._source.check(nodes, units.plane)
-        return v
-
     def _follow_mesh(self) -> None:
         if self._nodes.moved():
             self._nodes, self._last = Nodes(self._u.function_space), None
-            self._drop_stencil()
+            self._monotone.drop_stencil()
             if self._high_order is not None:
-                self._high_order.forget_mesh()
+                self._high_order.drop_stencil()
 
     def _read_g(self) -> Floats:
         boundary = np.flatnonzero(self._nodes.boundary)
@@ -277,42 +247,6 @@ class MongeAmpereProblem:
             return np.where(nodes.boundary, 0.0, u.astype(np.float64))
         return self._last.monotone
 
-    def _update_stencil(self, f: Floats | None, plane: Plane) -> Stencil:
-        """`f` is None if it is not known before the solve."""
-        nodes = self._nodes
-        ratio = 1.0 if f is None else _defaults.stretch(nodes, f, plane.curvature)
-        num_directions = self._num_directions or _defaults.default_directions(nodes, ratio)
-        if self._width is None:
-            f = np.ones(nodes.num_owned) if f is None else f
-            widths = _defaults.default_widths(nodes, f, ratio)
-        else:
-            widths = self._width.read(nodes, nodes.interior, keep_negative=True)
-            nodes.refuse(
-                nodes.interior[~(widths > 0)],
-                "stencil_width is not positive at {count} interior node(s), one of them at "
-                "{where}. Give a positive length, or None.",
-            )
-        widths = np.minimum(np.atleast_2d(widths), nodes.diameter)
-        if self._stencil is not None and anywhere(
-            self._comm, not self._stencil.matches(widths, num_directions)
-        ):
-            self._drop_stencil()
-        if self._stencil is None:
-            self._stencil = Stencil(nodes, widths, num_directions, self._symmetric)
-        return self._stencil
-
-    def _drop_scheme(self) -> None:
-        if self._scheme is not None:
-            self._newton.release()
-            self._scheme.destroy()
-            self._scheme = None
-
-    def _drop_stencil(self) -> None:
-        self._drop_scheme()
-        if self._stencil is not None:
-            self._stencil.destroy()
-            self._stencil = None
-
     def _check_alive(self) -> None:
         if self._destroyed:
             raise ValueError("This problem has been destroyed. Create a new MongeAmpereProblem.")
@@ -321,8 +255,7 @@ class MongeAmpereProblem:
         """Free the stencil and the PETSc objects. `u` and `report` remain. Collective."""
         if not self._destroyed:
             self._destroyed = True
-            self._drop_stencil()
-            self._newton.destroy()
+            self._monotone.destroy()
             if self._high_order is not None:
                 self._high_order.destroy()
 

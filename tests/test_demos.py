@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import study
 from dolfinx import io
 
 import demo_bent_square
@@ -17,6 +16,7 @@ import demo_nonconvex_data
 import demo_nonconvex_lshape
 import demo_own_mesh
 import demo_quartic_lshape
+import study
 from helpers import WORLD, needs_gmsh, serial, square
 from support import meshes, paper
 

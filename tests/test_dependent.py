@@ -87,7 +87,7 @@ def test_jacobian_is_the_derivative():
     det = ufl.exp(u + u.dx(0) / 3) * (1 + ufl.grad(u) ** 2)
     with MongeAmpereProblem(u, det=det, g=lambda x: wavy(x) / 9) as problem:
         problem.solve()
-        scheme, rng = problem._scheme, np.random.default_rng(0)
+        scheme, rng = problem._monotone._scheme, np.random.default_rng(0)
         assert isinstance(scheme, CoupledScheme)
         v = rng.uniform(-0.1, 0.1, len(u.x.array))
         # The limiter's floor follows the range of v, which the Jacobian takes as fixed.

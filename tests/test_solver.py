@@ -1,7 +1,6 @@
 """PETSc's options, the meaning of convergence, and failure."""
 
 import dataclasses
-import os
 import pickle
 import signal
 import sys
@@ -156,9 +155,18 @@ def fail(*_):
 
 
 def interrupt(*_):
-    os.kill(os.getpid(), signal.SIGINT)
+    signal.raise_signal(signal.SIGINT)
 
 
+@pytest.fixture
+def ctrl_c():
+    """Programs that a shell starts in the background ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize(
     ("fault", "kind"), [(fail, ZeroDivisionError), (interrupt, KeyboardInterrupt)]
 )

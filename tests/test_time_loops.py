@@ -16,12 +16,12 @@ def test_a_second_solve_rereads_the_data_and_reuses_the_rest(high_order):
     msh, factor = square(40), [1.0]
     data = {"det": lambda x: factor[0] * SMOOTH.det(x), "g": SMOOTH.u, "high_order": high_order}
     with MongeAmpereProblem(p1(msh), **data) as problem:
-        first, stencil = problem.solve().x.array.copy(), problem._stencil
+        first, stencil = problem.solve().x.array.copy(), problem._monotone._stencil
         problem.solve()
         assert problem.report.newton_iterations == 1
         factor[0] = 1.01
         second = problem.solve().x.array
-        assert problem._stencil is stencil
+        assert problem._monotone._stencil is stencil
         assert problem.report.newton_iterations <= 5
     assert everywhere(second - solved(msh, **data)[0].x.array) < 1e-7 < everywhere(second - first)
 
