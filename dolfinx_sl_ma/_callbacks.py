@@ -1,5 +1,6 @@
 """Let an exception in a solver's callback, or Ctrl-C, stop all ranks together."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -51,7 +52,13 @@ class CallbackGuard:
         ksp = snes.getKSP()
         if all(entry[0] != self._check_krylov for entry in ksp.getMonitor() or []):
             ksp.setMonitor(self._check_krylov)
+        # petsc4py 3.22 empties these when any handle to their solver is garbage collected.
+        self._callback_stores = [snes.getDict(), ksp.getDict()]
         with ExitStack() as restore:
+            # A collection that starts while an exception is on its way through PETSc swallows it.
+            if gc.isenabled():
+                gc.disable()
+                restore.callback(gc.enable)
             # These are the very lists that petsc4py goes through.
             for monitors in (snes.getMonitor() or [], ksp.getMonitor()):
                 restore.callback(monitors.__setitem__, slice(None), list(monitors))

@@ -1,6 +1,7 @@
 """PETSc's options, the meaning of convergence, and failure."""
 
 import dataclasses
+import gc
 import pickle
 import signal
 import sys
@@ -207,3 +208,30 @@ def test_an_exception_that_cannot_be_pickled_keeps_its_kind_and_text(msh):
 
     with pytest.raises(KeyError, match="my text"):
         solved(msh, f=1, g=g)
+
+
+def test_garbage_collection_does_not_swallow_an_exception():
+    usual = gc.get_threshold()
+    with MongeAmpereProblem(p1(square(6)), f=1, g=0) as problem:
+        problem.solver.setMonitor(fail)
+        try:
+            # One of these starts a collection just as the exception passes through PETSc.
+            for threshold in range(1, 200):
+                gc.collect(0)
+                gc.set_threshold(threshold)
+                with pytest.raises(ZeroDivisionError):
+                    problem.solve()
+        finally:
+            gc.set_threshold(*usual)
+        assert gc.isenabled()
+
+
+def test_a_discarded_handle_does_not_take_the_callbacks_with_it():
+    with MongeAmpereProblem(p1(square(6)), f=1, g=0) as problem:
+        problem.solve()
+        cycle = [problem.solver.ksp]
+        cycle.append(cycle)
+        del cycle
+        gc.collect()
+        assert problem.solver.ksp.getMonitor()
+        problem.solve()
