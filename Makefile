@@ -33,4 +33,5 @@ study:
 BENCHMARKS ?= speed scaling defaults accuracy
 bench:
 	@for name in $(BENCHMARKS); do \
-		$(WITH) "matplotlib gmsh agd" python benchmarks/$$name.py --output $(RESULTS) || exit; done
+		PYTHONPATH=$(CURDIR)/demos $(WITH) "matplotlib gmsh agd" \
+			python benchmarks/$$name.py --output $(RESULTS) $(ARGS) || exit; done

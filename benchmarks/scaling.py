@@ -1,0 +1,49 @@
+"""Count what each rank holds and exchanges. Counts do not need a core for every rank."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+import harness
+from cases import CASES, paper_stencil, unknown
+from dolfinx_sl_ma import MongeAmpereProblem
+from harness import Page, isolated
+from support import meshes
+
+
+def count(name: str, m: int) -> tuple[list[list[int]], int, int]:
+    """Each rank's owned dofs, halo dofs and neighbours; the Newton and the Krylov iterations."""
+    comm = MPI.COMM_WORLD
+    # Refinement keeps the partition of the 58 nodes, so partition the fine mesh afresh.
+    msh = meshes.distribute(lambda: _arrays(6))
+    with MongeAmpereProblem(unknown(msh), **CASES[name].data, **paper_stencil(msh, m)) as problem:
+        problem.solve()
+        patch = problem._monotone._stencil.patch
+    index_map = problem.u.function_space.dofmap.index_map
+    halo = np.delete(patch.global_index, patch.owned)
+    owners = np.searchsorted(comm.allgather(index_map.local_range[1]), halo, side="right")
+    counts = comm.allgather([index_map.size_local, len(halo), len(np.unique(owners))])
+    return counts, problem.report.newton_iterations, problem.report.linear_iterations
+
+
+def _arrays(level: int) -> meshes.Triangles:
+    V = unknown(meshes.lshape(level, MPI.COMM_SELF)).function_space
+    return V.tabulate_dof_coordinates()[:, :2], V.dofmap.list
+
+
+def per_rank(page: Page, folder: Path) -> None:
+    """The least and the most on any rank, at 168,961 dofs."""
+    header = "ranks", "owned dofs", "halo dofs", "neighbours", "kB per residual", "Newton", "Krylov"
+    for name, m in (("quartic_lshape", 8), ("nonconvex_lshape", 64)):
+        page.table(f"{name}, m = {m}", *header)
+        for ranks in (1, 2, 4, 8, 16):
+            counts, *iterations = isolated(count, name, m, ranks=ranks)
+            owned, halo, neighbours = np.transpose(counts)
+            columns = owned, halo, neighbours, 8 * halo // 1000
+            page.row(ranks, *(f"{c.min():,}–{c.max():,}" for c in columns), *iterations)
+
+
+if __name__ == "__main__":
+    harness.main(__doc__, per_rank)

@@ -1,0 +1,189 @@
+"""Time and memory, against a DOLFINx Poisson solve on the same mesh in the same run."""
+
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import baseline
+import harness
+from cases import CASES, paper_stencil, solved, unknown
+from dolfinx_sl_ma import MongeAmpereProblem, mesh_size
+from harness import Page, isolated, seconds
+from support.linear import linear_problem
+from support.measures import num_dofs
+
+REPEATS = 5
+
+
+def poisson(V: fem.FunctionSpace) -> None:
+    """The unit of time: assemble −Δu = 1, u = 0, and solve it with MUMPS."""
+    V.mesh.topology.create_connectivity(1, 2)
+    dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+    linear_problem(a, L, bcs=[fem.dirichletbc(0.0, dofs, V)]).solve()
+
+
+def measure(
+    name: str, level: int, m: int | None, clipping: str, repeats: int, unit: bool = True
+) -> dict[str, Any]:
+    """Medians of alternating solves and Poisson solves, and the memory of the first solve."""
+    case = CASES[name]
+    small = unknown(case.mesh(3))
+    solved(small, **case.data, **paper_stencil(small.function_space.mesh, 2, clipping))
+    poisson(small.function_space)
+
+    msh = case.mesh(level)
+    u, arguments = unknown(msh), case.data | paper_stencil(msh, m, clipping)
+    reports, ours, units = [], [], []
+    with harness.added_memory() as peak:
+        for repeat in range(repeats):
+            MPI.COMM_WORLD.barrier()
+            ours.append(seconds(lambda: reports.append(solved(u, **arguments))))
+            if repeat == 0:
+                memory = MPI.COMM_WORLD.allreduce(peak())
+            units.append(seconds(lambda: poisson(u.function_space)) if unit else np.nan)
+    return {
+        "dofs": num_dofs(u),
+        "seconds": median(ours),
+        "units": median(np.divide(ours, units)),
+        "poisson": median(units),
+        "kB per dof": memory / num_dofs(u) / 1000,
+        "steps": reports[0].newton_iterations,
+        "krylov": reports[0].linear_iterations,
+        "directions": reports[0].num_directions,
+        "stencil": median(report.timings.stencil for report in reports),
+        "newton": median(report.timings.newton for report in reports),
+    }
+
+
+def against_poisson(page: Page, folder: Path) -> None:
+    """The paper's largest cases, and narrow stencils."""
+    header = "case", "dofs", "Poisson, s", "solve, s", "units", "kB per dof", "Newton", "Krylov"
+    page.table("Against a Poisson solve", *header, "stencil, s", "Newton, s")
+    for name, m, clipping, repeats in (
+        ("quartic_lshape", 8, "one-sided", REPEATS),
+        ("quartic_lshape", 8, "symmetric", REPEATS),
+        ("nonconvex_lshape", 64, "one-sided", REPEATS),
+        ("nonconvex_lshape", 64, "symmetric", REPEATS),
+        ("quartic_lshape", 2, "one-sided", 1),
+        ("kink", 2, "one-sided", 1),
+        ("nonconvex_lshape", None, "one-sided", 1),
+    ):
+        r = isolated(measure, name, 6, m, clipping, repeats)
+        label = f"{name}, m = {m}, {clipping}" if m else f"{name}, defaults"
+        figures = (f"{r[key]:.2f}" for key in ("poisson", "seconds", "units", "kB per dof"))
+        phases = (f"{r[key]:.2f}" for key in ("stencil", "newton"))
+        page.row(label, f"{r['dofs']:,}", *figures, r["steps"], r["krylov"], *phases)
+
+
+def two_ranks(page: Page, folder: Path) -> None:
+    """The speed-up on a second core."""
+    page.table("Two ranks", "case", "1 rank, s", "2 ranks, s", "speed-up")
+    for name, m in (("quartic_lshape", 8), ("nonconvex_lshape", 64)):
+        # Alternating runs even out the machine's changing load.
+        runs = [
+            [
+                isolated(measure, name, 6, m, "one-sided", 3, False, ranks=n)["seconds"]
+                for n in (1, 2)
+            ]
+            for _ in range(3)
+        ]
+        one, two = np.median(runs, axis=0)
+        page.row(f"{name}, m = {m}", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
+
+
+def growth(page: Page, folder: Path) -> None:
+    """The default stencil on 16 times the dofs. It needs about 8 GB."""
+    header = "dofs", "directions", "Newton", "Krylov", "seconds", "kB per dof", "time ratio"
+    page.table("quartic_lshape with defaults", *header)
+    runs = []
+    for level, repeats in ((6, 3), (7, 1), (8, 1)):
+        runs.append(r := isolated(measure, "quartic_lshape", level, None, "", repeats, False))
+        figures = r["seconds"], r["kB per dof"], r["seconds"] / runs[0]["seconds"]
+        counts = r["directions"], r["steps"], r["krylov"]
+        page.row(f"{r['dofs']:,}", *counts, *(f"{x:.1f}" for x in figures))
+
+
+_IMPORT = "from mpi4py import MPI; from dolfinx import fem, mesh; import dolfinx.fem.petsc"
+_SMALL_SOLVE = f"""{_IMPORT}
+from dolfinx_sl_ma import MongeAmpereProblem
+msh = mesh.create_unit_square(MPI.COMM_WORLD, 31, 31)
+MongeAmpereProblem(fem.Function(fem.functionspace(msh, ("Lagrange", 1))), f=1, g=0).solve()
+"""
+
+
+def start_up(page: Page, folder: Path) -> None:
+    """Whole processes, with and without compiled kernels."""
+    page.table("Start-up", "process", "seconds", "more than the row above")
+    with tempfile.TemporaryDirectory() as cache:
+
+        def process(code: str) -> float:
+            command = [sys.executable, "-c", code]
+            return seconds(lambda: harness.run(command, {"NUMBA_CACHE_DIR": cache}))
+
+        cold = process(_SMALL_SOLVE)
+        bare, warm = np.median([[process(_IMPORT), process(_SMALL_SOLVE)] for _ in range(7)], 0)
+    page.row("import DOLFINx", f"{bare:.2f}", "")
+    page.row("also the package, and a solve with 1,024 dofs", f"{warm:.2f}", f"{warm - bare:.2f}")
+    page.row("the same with an empty compile cache", f"{cold:.2f}", f"{cold - warm:.2f}")
+
+
+def measure_second_solve(level: int) -> list[tuple[float, int]]:
+    """The median time and the steps of a first solve, and of one after f has changed by 1%."""
+    case, runs = CASES["quartic_lshape"], []
+    msh, factor = case.mesh(level), np.ones(1)
+
+    def f(x: Any) -> Any:
+        return factor * case.data["f"](x)
+
+    for _ in range(REPEATS):
+        with MongeAmpereProblem(unknown(msh), f=f, g=case.data["g"]) as problem:
+            for factor[0] in (1.0, 1.01):
+                runs.append((seconds(problem.solve), problem.report.newton_iterations))
+    return np.median(np.reshape(runs, (-1, 2, 2)), axis=0).tolist()
+
+
+def second_solve(page: Page, folder: Path) -> None:
+    """One step of a time loop."""
+    header = "refinements", "first, s", "Newton", "second, s", "Newton", "ratio"
+    page.table("quartic_lshape with defaults, again after f has changed by 1%", *header)
+    for level in (4, 6):
+        (first, steps), (second, more) = isolated(measure_second_solve, level)
+        figures = f"{first:.2f}", int(steps), f"{second:.2f}", int(more), f"{second / first:.2f}"
+        page.row(level, *figures)
+
+
+def measure_baseline(level: int) -> dict[str, float]:
+    """Both ways to the same discrete solution."""
+    case = CASES["quartic_lshape"]
+    msh = case.mesh(level)
+    u, plain, stencil = unknown(msh), unknown(msh), paper_stencil(msh, 8, "symmetric")
+    ours = median(seconds(lambda: solved(u, **case.data, **stencil)) for _ in range(REPEATS))
+    location, newton = baseline.solve(plain, **case.data, width=8 * mesh_size(msh))
+    difference = np.abs(u.x.array - plain.x.array).max() / np.ptp(u.x.array)
+    return {"dofs": num_dofs(u), "times": (location, newton, ours), "difference": difference}
+
+
+def dolfinx_only(page: Page, folder: Path) -> None:
+    """What the kernels and the Krylov solver gain."""
+    header = "dofs", "location, s", "Newton with LU, s", "this package, s", "ratio", "difference"
+    page.table("quartic_lshape, m = 8, on DOLFINx's point location and MUMPS", *header)
+    r = isolated(measure_baseline, 5)
+    location, newton, ours = r["times"]
+    times = (f"{x:.2f}" for x in r["times"])
+    page.row(
+        f"{r['dofs']:,}", *times, f"{(location + newton) / ours:.0f}", f"{r['difference']:.0e}"
+    )
+
+
+if __name__ == "__main__":
+    harness.main(__doc__, against_poisson, two_ranks, growth, start_up, second_solve, dolfinx_only)
