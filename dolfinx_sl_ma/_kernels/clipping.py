@@ -83,6 +83,37 @@ def _first_touch(
     return 0.0, 0.0
 
 
+@helper
+def _arm_ranges(
+    x: float,
+    y: float,
+    reach: float,
+    noise: float,
+    num_arms: int,
+    facets: Floats,
+    count: int,
+    first_arm: Floats,
+    last_arm: Floats,
+) -> None:
+    """Find the range of arms that can touch each of the first `count` columns of `facets`.
+
+    The range may wrap around, or be empty. The loop has no branches, so it uses SIMD.
+    """
+    arms_per_radian = num_arms / (2 * math.pi)
+    for j in range(count):
+        ax, ay, bx, by = facets[0, j] - x, facets[1, j] - y, facets[2, j] - x, facets[3, j] - y
+        squared = _squared_distance(ax, ay, bx, by)
+        # A facet seen from behind is hidden by another. One seen edge-on is not.
+        cross, dot = ax * by - ay * bx, ax * bx + ay * by
+        slack = TOUCH + noise / math.sqrt(squared)
+        exposed = (squared <= reach * reach) & (cross >= -2 * slack * max(dot, 0.0))
+        first, last = _rough_angle(ax, ay), _rough_angle(bx, by)
+        last += 2 * math.pi * np.floor((first - last) * (0.5 / math.pi) + 0.75)
+        margin = _ANGLE_ERROR + 3 * slack
+        first_arm[j] = np.ceil((first - margin) * arms_per_radian)
+        last_arm[j] = np.floor((last + margin) * arms_per_radian) if exposed else -np.inf
+
+
 @kernel
 def reaches_boundary(x: Floats, reach: Floats, facets: Floats) -> Mask:
     """Mark the nodes that have a facet within reach."""
@@ -117,32 +148,22 @@ def clip_arms(
     width with a margin for it.
     """
     num_arms = directions.shape[1]
-    arms_per_radian = num_arms / (2 * math.pi)
-    near = np.empty(len(facets) + 1, np.int32)
-    best_rank = np.empty(num_arms)
+    near, nearby = np.empty(len(facets) + 1, np.int32), np.empty((4, len(facets)))
+    first, last, best_rank = np.empty(len(facets)), np.empty(len(facets)), np.empty(num_arms)
     for start in range(0, len(x), _BLOCK):
         count = _facets_near_block(x, reach, start, facets, near)
+        for j in range(count):
+            for k in range(4):
+                nearby[k, j] = facets[near[j], k]
         for i in range(start, min(start + _BLOCK, len(x))):
             best_rank[:] = -np.inf
-            for j in near[:count]:
-                ax, ay = facets[j, 0] - x[i, 0], facets[j, 1] - x[i, 1]
-                bx, by = facets[j, 2] - x[i, 0], facets[j, 3] - x[i, 1]
-                squared = _squared_distance(ax, ay, bx, by)
-                if squared > reach[i] ** 2:
+            _arm_ranges(x[i, 0], x[i, 1], reach[i], noise[i], num_arms, nearby, count, first, last)
+            for j in range(count):
+                if not first[j] <= last[j]:
                     continue
-                # A facet seen from behind is hidden by another. One seen edge-on is not.
-                cross, dot = ax * by - ay * bx, ax * bx + ay * by
-                slack = TOUCH + noise[i] / math.sqrt(squared)
-                if cross < -2 * slack * max(dot, 0.0):
-                    continue
-                # Only the arms within the facet's range of angles can touch it.
-                first, last = _rough_angle(ax, ay), _rough_angle(bx, by)
-                last += 2 * math.pi * math.floor((first - last) / (2 * math.pi) + 0.75)
-                margin = _ANGLE_ERROR + 3 * slack
-                for turn in range(
-                    math.ceil((first - margin) * arms_per_radian),
-                    math.floor((last + margin) * arms_per_radian) + 1,
-                ):
+                ax, ay = nearby[0, j] - x[i, 0], nearby[1, j] - x[i, 1]
+                bx, by = nearby[2, j] - x[i, 0], nearby[3, j] - x[i, 1]
+                for turn in range(int(first[j]), int(last[j]) + 1):
                     a = turn % num_arms
                     distance, rank = _first_touch(
                         directions[0, a], directions[1, a], ax, ay, bx, by, noise[i]
@@ -150,7 +171,7 @@ def clip_arms(
                     lead, tie = lengths[i, a] - distance, TOUCH * distance + noise[i]
                     if distance > 0 and (lead > tie or (lead >= -tie and rank > best_rank[a])):
                         lengths[i, a] = min(lengths[i, a], distance)
-                        end_cells[i, a], best_rank[a] = facet_cells[j], rank
+                        end_cells[i, a], best_rank[a] = facet_cells[near[j]], rank
 
 
 @kernel

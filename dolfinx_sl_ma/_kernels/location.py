@@ -36,7 +36,6 @@ def _walk(
     for _ in range(_MAX_STEPS):
         if count == 0:
             return
-        walking = 0
         for slot in range(count):
             a = np.uint32(arms[slot])
             c = np.uint32(cells[a])
@@ -45,8 +44,12 @@ def _walk(
             side = np.uint32((w0 != lowest) * (1 + (w1 != lowest)))
             outside, across = lowest < 0, neighbours[c, side]
             cells[a] = c + outside * (across - c)
-            arms[np.uint32(walking)] = a
-            walking += outside & (across >= 0)
+            arms[slot] = a | (np.int32(outside & (across >= 0)) - 1)
+        # Apart from the steps, since loads may have to wait for stores to unknown places.
+        walking = 0
+        for slot in range(count):
+            arm = arms[np.uint32(walking)] = arms[slot]
+            walking += arm >= 0
         count = walking
     for slot in range(count):
         cells[arms[slot]] = -1
