@@ -21,8 +21,7 @@ def _arms(V: fem.FunctionSpace, width: float, num_directions: int) -> tuple[Any,
     nodes = Nodes(V)
     stencil = Stencil(nodes, np.full((1, len(nodes.interior)), width), num_directions, True)
     stencil.destroy()
-    lengths = np.full(stencil.end_cells.shape, width)
-    lengths[: len(stencil.lengths)] = stencil.lengths
+    lengths = stencil.lengths()
     steps = np.pad(stencil.directions.T, ((0, 0), (0, 1)))[:, None] * lengths.T[..., None]
     return stencil.centres, lengths.T, nodes.x[stencil.centres] + steps
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ._arrays import Floats, Indices
 from ._halo import Patch
-from ._kernels import bellman, clipping, location, proximity
+from ._kernels import bellman, clipping, location, proximity, short_arms
 from ._location import locate
 from ._memory import require_memory
 from ._nodes import Nodes
@@ -29,7 +29,7 @@ class Stencil:
     """The arms of all owned interior nodes. Construction is collective.
 
     A fan is the 2n arms of one node for one width. A node with several fans uses the one with the
-    largest residual. Fans near the boundary come first, and only they store their arms' lengths.
+    largest residual.
 
     Attributes:
         patch: The cells that the arms reach.
@@ -38,7 +38,6 @@ class Stencil:
         centres: Each fan's node in the patch.
         widths: Each fan's stencil width k.
         directions: The unit vectors of the 2n arms, with shape (2, 2n).
-        lengths: The arms' lengths, for the fans near the boundary.
         end_cells: The patch cell in which each arm ends.
         scales: Half the least ℓ₊ℓ₋ of each fan. Times H, it gives a diagonal of at most 1.
     """
@@ -54,75 +53,71 @@ class Stencil:
         widest[nodes.interior] = widths.max(axis=0)
         self.patch = Patch(nodes, _reach(widest, noise))
         try:
-            facets, facet_cells = self.patch.outline()
-            num_clipped = self._arrange(nodes, widths, noise, facets)
+            self._arrange(nodes, widths)
+            noise = noise[self.centres - self.patch.owned.start]
+            x, facets = self.patch.points[self.centres], self.patch.outline()[0]
+            num_clipped = int(
+                clipping.reaches_boundary(x, _reach(self.widths, noise), facets).sum()
+            )
             check_memory(nodes, num_directions, len(self.widths), num_clipped)
             with shared_errors(nodes.comm):
-                self.lengths: Floats = np.empty((num_clipped, len(angles)))
-                self.end_cells: Indices = np.full((len(self.widths), len(angles)), -1, np.int32)
-                self.scales: Floats = self.widths**2 / 2
-                noise = noise[self.centres - self.patch.owned.start]
-                self._clip(noise, facets, facet_cells, symmetric)
-                self._locate()
+                self._trace(noise, num_clipped, symmetric)
         except BaseException:
             self.destroy()
             raise
 
-    def _arrange(self, nodes: Nodes, widths: Floats, noise: Floats, facets: Floats) -> int:
-        """Order the rows and the fans. Return how many fans are near the boundary."""
+    def _arrange(self, nodes: Nodes, widths: Floats) -> None:
+        """Order the rows and the fans, so that consecutive ones end in nearly the same cells."""
         order = proximity.spatial_order(nodes.points[nodes.interior])
         self.rows: Indices = nodes.interior[order]
         level, row = np.nonzero(widths[:, order])
-        node, width = self.rows[row], widths[level, order[row]]
-        clipped = clipping.reaches_boundary(nodes.points[node], _reach(width, noise[node]), facets)
-        stored = np.concatenate([np.flatnonzero(clipped), np.flatnonzero(~clipped)])
-        self.centres: Indices = node[stored] + self.patch.owned.start
-        self.widths: Floats = width[stored]
+        self.centres: Indices = self.rows[row] + self.patch.owned.start
+        self.widths: Floats = widths[level, order[row]]
         fans = np.full(widths.shape, -1)
-        fans[level[stored], row[stored]] = np.arange(len(stored))
+        fans[level, row] = np.arange(len(row))
         self.fans: Indices = np.where(fans < 0, fans[0], fans)
-        return int(clipped.sum())
 
-    def _batches(self, start: int, stop: int) -> Iterator[slice]:
+    def _batches(self) -> Iterator[slice]:
         size = max(_ARMS_PER_BATCH // self.directions.shape[1], 1)
-        for first in range(start, stop, size):
+        for first in range(0, len(self.widths), size):
             if interrupted():
                 raise KeyboardInterrupt
-            yield slice(first, min(first + size, stop))
+            yield slice(first, first + size)
 
-    def _clip(self, noise: Floats, facets: Floats, facet_cells: Indices, symmetric: bool) -> None:
-        reach = _reach(self.widths, noise)
-        for batch in self._batches(0, len(self.lengths)):
-            x = self.patch.points[self.centres[batch]]
-            lengths, ends = self.lengths[batch], self.end_cells[batch]
-            lengths[:] = self.widths[batch, None]
-            clipping.clip_arms(
-                x, reach[batch], noise[batch], self.directions, facets, facet_cells, lengths, ends
-            )
-            if symmetric:
-                clipping.symmetrize(noise[batch], lengths, ends)
-            ahead, behind = np.hsplit(lengths, 2)
-            self.scales[batch] = np.min(ahead * behind, axis=1) / 2
-
-    def _locate(self) -> None:
-        patch, num_arms = self.patch, self.directions.shape[1]
+    def _trace(self, noise: Floats, num_clipped: int, symmetric: bool) -> None:
+        """Clip the arms, and locate their ends."""
+        patch, directions = self.patch, self.directions
+        num_fans, num_arms = len(self.widths), directions.shape[1]
+        self.end_cells: Indices = np.empty((num_fans, num_arms), np.int32)
+        self.scales: Floats = np.empty(num_fans)
+        # Only the part that gets filled takes up memory.
+        room = num_clipped * num_arms
+        runs = np.empty((room // 2, 2), np.int32)
+        self._short = (np.zeros((num_fans + 1, 2), np.int64), runs, np.empty(room), symmetric)
+        outline, reach = patch.outline(), _reach(self.widths, noise)
         corners = patch.points[patch.cells].reshape(-1, 6)
         lost_arms, lost_ends = [], []
-        for batch in self._batches(0, len(self.widths)):
+        for batch in self._batches():
             x, ends = patch.points[self.centres[batch]], self.end_cells[batch]
-            lengths = np.repeat(self.widths[batch, None], num_arms, axis=1)
-            lengths[: len(self.lengths[batch])] = self.lengths[batch]
+            lengths = np.empty(ends.shape)
+            lengths[:], ends[:] = self.widths[batch, None], clipping.UNLOCATED
+            clipping.clip_arms(x, reach[batch], noise[batch], directions, *outline, lengths, ends)
+            if symmetric:
+                clipping.symmetrize(noise[batch], lengths, ends)
+            short_arms.pack(batch.start, lengths, self.widths, *self._short, self.scales)
             home = patch.star[patch.offsets[self.centres[batch]]]
-            location.walk_to_ends(
-                x, home, lengths, self.directions, corners, patch.neighbours, ends
-            )
+            location.walk_to_ends(x, home, lengths, directions, corners, patch.neighbours, ends)
             if ends.min() < 0:
                 fan, arm = np.nonzero(ends < 0)
                 lost_arms.append((batch.start + fan) * num_arms + arm)
-                lost_ends.append(x[fan] + lengths[fan, arm, None] * self.directions.T[arm])
+                lost_ends.append(x[fan] + lengths[fan, arm, None] * directions.T[arm])
         if lost_arms:
             found = locate(patch.points, patch.cells, np.concatenate(lost_ends))
             self.end_cells.ravel()[np.concatenate(lost_arms)] = found
+
+    def lengths(self) -> Floats:
+        """The length of every arm, by fan. For inspection: it is far larger than what is stored."""
+        return short_arms.unpack_all(self.directions.shape[1], self.widths, *self._short)
 
     def matches(self, widths: Floats, num_directions: int) -> bool:
         """Whether this rank's part was built from these arguments."""
@@ -138,9 +133,9 @@ class Stencil:
             fans = np.where(better, others, fans)
         return fans, frames[fans]
 
-    def arrays(self) -> tuple[Indices, Floats, Floats, Indices, Floats]:
+    def arrays(self) -> tuple[Indices, Floats, Indices, Indices, Floats, bool, Indices, Floats]:
         """The fans as the kernels take them."""
-        return self.centres, self.widths, self.lengths, self.end_cells, self.directions
+        return self.centres, self.widths, *self._short, self.end_cells, self.directions
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

@@ -25,8 +25,7 @@ def build(msh, width, n, clipping="one-sided"):
 
 def arms(stencil):
     """Starts, ends and lengths, by fan and arm."""
-    lengths = np.repeat(stencil.widths[:, None], stencil.directions.shape[1], axis=1)
-    lengths[: len(stencil.lengths)] = stencil.lengths
+    lengths = stencil.lengths()
     starts = stencil.patch.points[stencil.centres][:, None]
     return starts, starts + lengths[..., None] * stencil.directions.T, lengths
 

@@ -1,8 +1,8 @@
 """The discrete Bellman operator: its policy, its value and its derivatives.
 
 Fan i is the arms around the node `nodes[i]`. With n lines, arms a and a + n make line a, and lines
-j and j + n/2 make frame j. Arm a has the length `lengths[i, a]` if `lengths` has a row i, and
-`widths[i]` otherwise.
+j and j + n/2 make frame j. Its arms have the length `widths[i]`, but for the short ones, which
+come as in `short_arms`.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import Floats, Indices
 from .jit import helper, kernel
+from .short_arms import unpack
 
 
 @helper
@@ -58,7 +59,10 @@ def best_frames(
     points: Floats,
     nodes: Indices,
     widths: Floats,
-    lengths: Floats,
+    offsets: Indices,
+    runs: Indices,
+    short_lengths: Floats,
+    symmetric: bool,
     end_cells: Indices,
     directions: Floats,
     planes: Floats,
@@ -71,12 +75,15 @@ def best_frames(
     frames, maxima = np.empty(len(nodes), np.int32), np.empty(len(nodes))
     rise, delta, value = np.empty(2 * num_lines), np.empty(num_lines), np.empty(num_frames)
     forward, backward, across = rise[:num_lines], rise[num_lines:], delta[num_frames:]
-    flat = planes.reshape(-1)
+    flat, lengths = planes.reshape(-1), np.empty(2 * num_lines)
+    ahead, behind = lengths[:num_lines], lengths[num_lines:]
     for i in range(len(nodes)):
         x, y, centre, k = points[nodes[i], 0], points[nodes[i], 1], u[nodes[i]], widths[i]
-        clipped = i < len(lengths)
+        clipped = offsets[i, 0] < offsets[i + 1, 0]
+        if clipped:
+            unpack(i, k, offsets, runs, short_lengths, symmetric, lengths)
         for a in range(2 * num_lines):
-            length = lengths[i, a] if clipped else k
+            length = lengths[a] if clipped else k
             c = 3 * end_cells[i, a]
             rise[a] = (
                 (flat[np.uint64(c)] - centre)
@@ -84,7 +91,6 @@ def best_frames(
                 + flat[np.uint64(c + 2)] * (y + length * directions[1, a])
             )
         if clipped:
-            ahead, behind = lengths[i, :num_lines], lengths[i, num_lines:]
             for j in range(num_lines):
                 p, q = ahead[j], behind[j]
                 delta[j] = 2 * (forward[j] * q + backward[j] * p) / (p * q * (p + q))
@@ -108,7 +114,10 @@ def frame_slopes(
     cells: Indices,
     nodes: Indices,
     widths: Floats,
-    lengths: Floats,
+    offsets: Indices,
+    runs: Indices,
+    short_lengths: Floats,
+    symmetric: bool,
     end_cells: Indices,
     directions: Floats,
     fans: Indices,
@@ -123,13 +132,16 @@ def frame_slopes(
     Fills `vertices`, `weights` and the arms' lengths ℓ, such that along arm q
     (u(x + ℓe) − u(x)) / ℓ is the sum over v of `weights[i, q, v] * (u[vertices[i, q, v]] - u(x))`.
     """
-    quarter = directions.shape[1] // 4
+    quarter, lengths = directions.shape[1] // 4, np.empty(directions.shape[1])
     for i in rows:
         fan = fans[i]
+        clipped = offsets[fan, 0] < offsets[fan + 1, 0]
+        if clipped:
+            unpack(fan, widths[fan], offsets, runs, short_lengths, symmetric, lengths)
         for q in range(4):
             a = frames[i] + q * quarter
             c = end_cells[fan, a]
-            length = arm_lengths[i, q] = lengths[fan, a] if fan < len(lengths) else widths[fan]
+            length = arm_lengths[i, q] = lengths[a] if clipped else widths[fan]
             x = points[nodes[fan], 0] + length * directions[0, a]
             y = points[nodes[fan], 1] + length * directions[1, a]
             barycentric = _weights(points, cells[c, 0], cells[c, 1], cells[c, 2], x, y)
