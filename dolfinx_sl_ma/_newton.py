@@ -23,6 +23,8 @@ Reason = PETSc.SNES.ConvergedReason
 Stop = Callable[[list[float], Floats], bool]
 
 _KRYLOV_TOLERANCE = 1e-2
+# The error of a looser Poisson step spoils the first policy, which costs a Newton step.
+_POISSON_TOLERANCE = 1e-4
 # A step counts as a Newton step if it leaves at most this share of the linear system's residual.
 _TRUE_STEP = 3e-2
 
@@ -78,7 +80,7 @@ class _Iteration:
         self._poisson, self._stop = poisson, stop
         self._v = self._residual = np.empty(0)
         self._linearized_residual: Floats | None = None
-        self._took_poisson_step = False
+        self._took_poisson_step = self._tightened = False
         self._first_step = len(progress.steps)
         self._first_norm = 0.0
 
@@ -102,6 +104,9 @@ class _Iteration:
         fill_matrix(P, rows, self._equation.patch.global_index)
         if self._equation.coarse is not None:
             self._equation.coarse.project(rows)
+            if self._poisson and snes.getKSP().rtol == _KRYLOV_TOLERANCE:
+                snes.getKSP().setTolerances(rtol=_POISSON_TOLERANCE)
+                self._tightened = True
         if J != P:
             J.assemble()
         self._linearized_residual = self._residual
@@ -112,6 +117,9 @@ class _Iteration:
         if iteration == 0:
             self._first_norm = norms[2]
             return int(Reason.CONVERGED_ITERATING)
+        if self._tightened:
+            snes.getKSP().setTolerances(rtol=_KRYLOV_TOLERANCE)
+            self._tightened = False
         step = snes.getSolutionUpdate()
         size = largest(self._comm, np.abs(step.array_r))
         self._progress.steps.append(size)
