@@ -35,8 +35,8 @@ class Frames:
 
     def choose(self, fans: Indices, frames: Indices) -> None:
         """Turn each row to the fan and frame given for it."""
-        patch = self._stencil.patch
-        changed = np.flatnonzero((frames != self._frames) | (fans != self.fans))
+        patch, order = self._stencil.patch, self._stencil.spatial_order
+        changed = order[((frames != self._frames) | (fans != self.fans))[order]]
         self.fans, self._frames = fans, frames
         bellman.frame_slopes(
             patch.points,

@@ -25,7 +25,7 @@ class MonotoneScheme:
         self._f, self._g = f, g
         self._frames = Frames(stencil)
         # Where f = 0 each row follows one line, and sums over groups of nodes do not help.
-        elliptic = f[stencil.rows] > 0
+        elliptic = stencil.spatial_order[f[stencil.rows[stencil.spatial_order]] > 0]
         widths = stencil.widths[stencil.fans[0, elliptic]]
         self.coarse = coarse_space(nodes, self.patch, stencil.rows[elliptic], widths)
 

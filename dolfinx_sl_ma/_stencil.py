@@ -33,7 +33,8 @@ class Stencil:
 
     Attributes:
         patch: The cells that the arms reach.
-        rows: The owned interior nodes, in spatial order.
+        rows: The owned interior nodes.
+        spatial_order: The rows along a space-filling curve, which the fans follow too.
         fans: Column i lists the fans of `rows[i]`, repeating the first where it has fewer.
         centres: Each fan's node in the patch.
         widths: Each fan's stencil width k.
@@ -67,12 +68,13 @@ class Stencil:
             raise
 
     def _arrange(self, nodes: Nodes, widths: Floats) -> None:
-        """Order the rows and the fans, so that consecutive ones end in nearly the same cells."""
-        order = proximity.spatial_order(nodes.points[nodes.interior])
-        self.rows: Indices = nodes.interior[order]
-        level, row = np.nonzero(widths[:, order])
+        """Order the fans, so that consecutive ones end in nearly the same cells."""
+        self.rows: Indices = nodes.interior
+        self.spatial_order = proximity.spatial_order(nodes.points[self.rows])
+        level, place = np.nonzero(widths[:, self.spatial_order])
+        row = self.spatial_order[place]
         self.centres: Indices = self.rows[row] + self.patch.owned.start
-        self.widths: Floats = widths[level, order[row]]
+        self.widths: Floats = widths[level, row]
         fans = np.full(widths.shape, -1)
         fans[level, row] = np.arange(len(row))
         self.fans: Indices = np.where(fans < 0, fans[0], fans)
