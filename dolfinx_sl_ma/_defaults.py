@@ -44,7 +44,9 @@ def default_widths(nodes: Nodes, f: Floats, ratio: float) -> Floats:
         m /= 2 ** np.floor(np.log(np.maximum(f[nodes.interior] / mean_f, 1)) / math.log(_PEAKED))
     # On a structured mesh, whole multiples of h let the diagonal arms end on nodes.
     structured = spread(nodes.comm, h) < 1e-3 * largest(nodes.comm, h)
-    usual, half = (h * np.maximum(np.round(x) if structured else x, 1) for x in (m, m / 2))
+    if structured:
+        m = np.where(m < 2, np.round(m), np.floor(m))
+    usual, half = h * np.maximum([m, np.round(m / 2) if structured else m / 2], 1)
 
     widening = np.where(f[nodes.interior] > _VANISHING * mean_f, math.sqrt(ratio), math.inf)
     peaked = largest(nodes.comm, f) > _PEAKED * mean_f
