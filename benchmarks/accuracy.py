@@ -70,8 +70,8 @@ def _unstructured(n: int) -> mesh.Mesh:
 
 
 def _towards_corner(n: int) -> mesh.Mesh:
-    """Cells in proportion to their distance from (1, 1), down to a distance of n⁻⁶."""
-    return gmsh_meshes.unit_square(lambda x, y: 2 / n * max(np.hypot(1 - x, 1 - y), 1e-10))
+    """Cells in proportion to their distance from (1, 1), down to a distance of 10⁻⁷."""
+    return gmsh_meshes.unit_square(lambda x, y: 2 / n * max(np.hypot(1 - x, 1 - y), 1e-7))
 
 
 def _curves(name: str, problem: Standard) -> Iterator[tuple[str, list[Run]]]:

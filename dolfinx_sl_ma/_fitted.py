@@ -67,6 +67,7 @@ class FittedScheme:
         self._comm, self._stencil = nodes.comm, stencil
         self._source, self._fixed = source, fixed
         members = np.flatnonzero(stencil.fitted & (callable(source) or source > 0))
+        self.degenerate = len(members) < np.count_nonzero(stencil.fitted)
         members = members[proximity.spatial_order(nodes.points[members])]
         self.coarse = coarse_space(nodes, self.patch, members, nodes.spacing[members])
 

@@ -11,10 +11,10 @@ import numpy as np
 from ._arrays import Floats
 from ._dependent import Coupling
 from ._fitted import Defect, FittedScheme, FittedStencil
-from ._newton import Limits, Newton, Progress
+from ._newton import Equation, Limits, Newton, Progress, Stop
 from ._nodes import Nodes
 from ._options import Options
-from ._parallel import largest, spread
+from ._parallel import anywhere, largest, spread
 
 # The correction is the result minus the monotone solution. These are shares of its size.
 _SETTLED = 0.05
@@ -25,6 +25,7 @@ _DISTANCE = 0.5
 _STEPS_TO_SETTLE = 6
 # Failure is no error here, so the solvers give up early.
 _LIMITS = Limits(step_tolerance=1e-9, steps=50, krylov_iterations=100, krylov_growth=1e3)
+_MORE_FILL = {"fine_pc_factor_levels": 1, "fine_sub_pc_factor_levels": 1}
 
 
 class Verdict(NamedTuple):
@@ -49,6 +50,18 @@ class _Trial:
         self._monotone, self._progress = monotone, Progress(resolution)
         self._range = spread(nodes.comm, monotone)
         self._allowed = _DISTANCE * math.sqrt(largest(nodes.comm, nodes.spacing) / nodes.length)
+        self._linear_options: dict[str, int] = {}
+        # Where f = 0, a linear solve that fails at once is the usual end of a hopeless case.
+        self._hopeful = not anywhere(nodes.comm, scheme.degenerate)
+
+    def _iterate(self, equation: Equation, v: Floats, progress: Progress, stop: Stop) -> Floats:
+        """Take Newton steps. Without an M-matrix ILU(0) may fail: then go on with ILU(1)."""
+        with Options(self._newton.snes.getOptionsPrefix(), self._linear_options).inserted():
+            v = self._newton.solve(equation, v, progress, False, stop)
+        if progress.linear_solve_failed and self._hopeful and not self._linear_options:
+            self._linear_options = _MORE_FILL
+            return self._iterate(equation, v, progress, stop)
+        return v
 
     def _correction(self, v: Floats) -> float:
         return largest(self._comm, np.abs(v - self._monotone))
@@ -66,14 +79,14 @@ class _Trial:
 
     def _uncertainty(self, v: Floats) -> float:
         progress = Progress(0.0)
-        self._newton.solve(Defect(self._scheme), v, progress, False, lambda steps, v: True)
+        self._iterate(Defect(self._scheme), v, progress, lambda steps, v: True)
         solved = progress.stopped or progress.converged
         return progress.steps[0] / self._correction(v) if solved else math.inf
 
     def verdict(self) -> Verdict:
         progress = self._progress
         too_far = f"it strayed by over {self._allowed:.1%} of the range from the monotone solution"
-        v = self._newton.solve(self._scheme, self._monotone, progress, False, self._first_look_ends)
+        v = self._iterate(self._scheme, self._monotone, progress, self._first_look_ends)
         if self._too_far(progress.steps, v):
             return Verdict(None, too_far)
         if not (progress.converged or (progress.stopped and self._settled(progress.steps, v))):
@@ -83,7 +96,8 @@ class _Trial:
 
         uncertainty = self._uncertainty(v)
         if uncertainty <= 1.3 * _UNCERTAINTY and not progress.converged:
-            v = self._newton.solve(self._scheme, v, progress, False, self._too_far)
+            self._hopeful = True
+            v = self._iterate(self._scheme, v, progress, self._too_far)
             if self._too_far(progress.steps, v):
                 return Verdict(None, too_far)
             if not (progress.converged or progress.steps[-1] <= _CONVERGED * self._correction(v)):

@@ -64,6 +64,7 @@ class Progress:
     linear_iterations: int = 0
     converged: bool = False
     stopped: bool = False
+    linear_solve_failed: bool = False
     reason: str = ""
 
 
@@ -224,8 +225,9 @@ class Newton:
                 ksp.setType(PETSc.KSP.Type.GMRES)
                 ksp.setGMRESRestart(100)
                 v = self._run(equation, v, progress, poisson and len(progress.steps) == taken, None)
-            progress.converged = self.snes.getConvergedReason() > 0
-            progress.stopped = self.snes.getConvergedReason() == Reason.DIVERGED_DTOL
+            reason = self.snes.getConvergedReason()
+            progress.converged, progress.stopped = reason > 0, reason == Reason.DIVERGED_DTOL
+            progress.linear_solve_failed = reason == Reason.DIVERGED_LINEAR_SOLVE
             progress.reason = _explain(self.snes)
             return v
         finally:

@@ -65,6 +65,15 @@ def test_accuracy_with_5000_nodes(name, bound):
     assert error < bound
 
 
+@serial
+def test_a_failure_of_ilu_does_not_cost_the_result():
+    msh, problem = meshes.lshape(5), STANDARD["anisotropic"]
+    msh.geometry.x[:, :2] = (msh.geometry.x[:, :2] + 1) / 2
+    u, report = solved(msh, det=problem.det, g=problem.u, high_order=True)
+    assert report.high_order
+    assert max_error(u, problem.u) < 2e-10
+
+
 def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():
     assert kept_error(square(64), STANDARD["anisotropic"])[0] < 1e-8
 
