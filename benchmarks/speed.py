@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -86,19 +87,20 @@ def against_poisson(page: Page, folder: Path) -> None:
 
 
 def two_ranks(page: Page, folder: Path) -> None:
-    """The speed-up on a second core."""
-    page.table("Two ranks", "case", "1 rank, s", "2 ranks, s", "speed-up")
-    for name, m in (("quartic_lshape", 8), ("nonconvex_lshape", 64)):
-        # Alternating runs even out the machine's changing load.
-        runs = [
-            [
-                isolated(measure, name, 6, m, "one-sided", 3, False, ranks=n)["seconds"]
-                for n in (1, 2)
-            ]
-            for _ in range(3)
+    """The speed-up on a second core, and the most that this machine gives for the same work."""
+
+    def time(ranks: int) -> float:
+        return isolated(measure, "quartic_lshape", 6, 8, "one-sided", 3, False, ranks=ranks)[
+            "seconds"
         ]
-        one, two = np.median(runs, axis=0)
-        page.row(f"{name}, m = {m}", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
+
+    header = "1 rank, s", "2 ranks, s", "speed-up", "two separate solves at once, s", "their gain"
+    page.table("quartic_lshape, m = 8, on two ranks", *header)
+    with ThreadPoolExecutor(2) as pool:
+        # Alternating runs even out the machine's changing load.
+        runs = [[time(1), time(2), np.mean(list(pool.map(time, [1, 1])))] for _ in range(4)]
+    one, two, separate = np.median(runs, axis=0)
+    page.row(*(f"{x:.2f}" for x in (one, two, one / two, separate, 2 * one / separate)))
 
 
 def growth(page: Page, folder: Path) -> None:
@@ -107,7 +109,9 @@ def growth(page: Page, folder: Path) -> None:
     page.table("quartic_lshape with defaults", *header)
     runs = []
     for level, repeats in ((6, 3), (7, 1), (8, 1)):
-        runs.append(r := isolated(measure, "quartic_lshape", level, None, "", repeats, False))
+        runs.append(
+            r := isolated(measure, "quartic_lshape", level, None, "one-sided", repeats, False)
+        )
         figures = r["seconds"], r["kB per dof"], r["seconds"] / runs[0]["seconds"]
         counts = r["directions"], r["steps"], r["krylov"]
         page.row(f"{r['dofs']:,}", *counts, *(f"{x:.1f}" for x in figures))
