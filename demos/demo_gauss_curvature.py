@@ -2,7 +2,8 @@
 
 First a cap of the unit sphere over a square. Then a case after Bakelman: over the half disc the
 sphere is vertical along the arc, so it cannot follow when the data is raised there by 2x₁. The
-generalized solution is still the sphere, and leaves the gap 2x₁.
+generalized solution is still the sphere, and leaves the gap 2x₁. No stencil resolves a vertical
+surface, so this case shows where the data is left, but underestimates by how much.
 """
 
 from collections.abc import Sequence
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float, float]:
         steps = monotone.report.newton_iterations
         console.row(f"{num_dofs(monotone.u):,}", f"{errors[0]:.2e}", steps, f"{errors[1]:.2e}")
 
-    console.say("The half disc: the error for |x| < 0.9, and the largest gap, which tends to 2")
+    console.say("The half disc: the error for |x| < 0.9, and the estimated gap (exact: 2)")
     console.row("dofs", "error", "Newton", "gap")
     for size in sizes:
         msh = gmsh_meshes.outlined([(0, -1), (1, 0), (0, 1)], [(0, 0), (0, 0), None], size)
