@@ -131,6 +131,17 @@ def test_own_msh_file(folder, version, binary, groups, order, crlf):
     assert run(demo_own_mesh, folder, path, "--high-order") == pytest.approx(-0.5, abs=4e-3)
 
 
+@needs_gmsh
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\n"), ("utf-16", "\r")])
+def test_a_msh_file_that_an_editor_has_saved(folder, encoding, newline):
+    path = folder / "disc.msh"
+    if WORLD.rank == 0:
+        write_disc(path, 4.1, 0, [])
+        path.write_text(path.read_text(), encoding=encoding, newline=newline)
+    WORLD.barrier()
+    assert run(demo_own_mesh, folder, path, "--high-order") == pytest.approx(-0.5, abs=4e-3)
+
+
 def test_own_xdmf_file(folder):
     msh = square(12)
     msh.name = "any name"
@@ -146,7 +157,7 @@ def test_own_xdmf_file(folder):
     [
         ("quads.msh", "only triangles"),
         ("outline.msh", "no triangles"),
-        ("text.msh", "Cannot read"),
+        ("text.msh", "Export it as MSH"),
         ("text.xdmf", "Cannot read"),
         ("absent.msh", "no such file"),
         ("mesh.stl", "must end in"),

@@ -1,6 +1,9 @@
 """Meshes that gmsh makes or reads. gmsh runs on rank 0, and all functions are collective."""
 
+import codecs
 import math
+import re
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -50,9 +53,24 @@ def _triangles(fill_model: Callable[[Any], None]) -> Triangles:
     return points if points[:, 2].any() else points[:, :2], np.searchsorted(tags[order], distinct)
 
 
+def _open(path: Path, gmsh: Any) -> None:
+    """Load a .msh file, also one to which an editor has given other line ends or an encoding."""
+    data = path.read_bytes()
+    if not re.match(rb"\$MeshFormat\s+\S+\s+1\s", data):  # The 1 marks a binary file.
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+        data = re.sub(r"\r\n?", "\n", text).lstrip().encode()
+    # gmsh would run any other file as a script.
+    if not data.startswith((b"$MeshFormat", b"$Comments")):
+        raise ValueError("it does not begin with $MeshFormat. Export it as MSH 2.2 or 4.1")
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "mesh.msh")).write_bytes(data)
+        gmsh.open(str(copy))
+
+
 def read(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
     """The triangles of a .msh file, whatever its version and physical groups."""
-    return distribute(lambda: _triangles(lambda gmsh: gmsh.open(str(path))), comm)
+    return distribute(lambda: _triangles(lambda gmsh: _open(path, gmsh)), comm)
 
 
 def outlined(
