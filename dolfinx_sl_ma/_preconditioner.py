@@ -93,6 +93,8 @@ class TwoLevel:
         """Factorize both levels."""
         self.reset(pc)
         self._matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
+        # Left to the garbage collector, this reference would keep the mesh's communicator alive.
+        self._owned.append(self._matrix)
         serial = pc.comm.size == 1
         self._fine = self._solver(self._matrix, "ilu" if serial else "bjacobi", prefix + "fine_")
         if self.coarse is not None:

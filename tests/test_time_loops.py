@@ -3,6 +3,8 @@
 import gc
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -88,3 +90,17 @@ def test_memory_stays_flat():
         # One leaked vector per step would add 2,200 kB.
         assert growth_in_kilobytes(solve_again) < 1500
     assert growth_in_kilobytes(lambda i: solved(msh, **data)) < 1500
+
+
+@pytest.mark.parametrize("high_order", [False, True])
+def test_a_destroyed_problem_lets_go_of_its_communicator(high_order):
+    """MPICH has only 2,048 of them, which a loop over meshes would use up."""
+    freed = []
+    key = MPI.Comm.Create_keyval(delete_fn=lambda *_: freed.append(True))
+    data = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.05, "high_order": high_order}
+    with MongeAmpereProblem(p1(square(36)), **data) as problem:
+        problem.solve()
+        problem.solver.comm.tompi4py().Set_attr(key, 1)
+    del problem
+    gc.collect()
+    assert freed
