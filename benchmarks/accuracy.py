@@ -1,12 +1,11 @@
 """Error against time beside `agd`, and the high-order stage's rates and rejections. One rank."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401 (the pip wheel of DOLFINx needs it first)
 
 import numpy as np
 from dolfinx import mesh
@@ -14,7 +13,7 @@ from dolfinx import mesh
 import harness
 import peer
 from cases import solved, unknown
-from defaults import PROBLEMS, Known
+from defaults import PROBLEMS, Known, on_square, structured, unstructured
 from harness import Page
 from support import gmsh_meshes, meshes, pictures
 from support.measures import max_error, num_dofs
@@ -57,18 +56,6 @@ def _theirs(problem: Standard, side: int, conditioning: int = 15) -> Run:
     return _fastest(solve)
 
 
-def _known(problem: Standard, make: Callable[[int], mesh.Mesh]) -> Known:
-    return Known(make, {"det": problem.det, "g": problem.u}, problem.u)
-
-
-def _structured(n: int) -> mesh.Mesh:
-    return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
-
-
-def _unstructured(n: int) -> mesh.Mesh:
-    return gmsh_meshes.unit_square(1 / n)
-
-
 def _towards_corner(n: int) -> mesh.Mesh:
     """Cells in proportion to their distance from (1, 1), down to a distance of 10⁻⁷."""
     return gmsh_meshes.unit_square(lambda x, y: 2 / n * max(np.hypot(1 - x, 1 - y), 1e-7))
@@ -77,9 +64,9 @@ def _towards_corner(n: int) -> mesh.Mesh:
 def _curves(name: str, problem: Standard) -> Iterator[tuple[str, list[Run]]]:
     yield "agd", [_theirs(problem, side) for side in (17, 33, 65, 129)]
     yield "agd, conditioning 5", [_theirs(problem, side, 5) for side in (17, 33, 65, 129)]
-    known = _known(problem, _unstructured)
+    known = on_square(problem, unstructured)
     sides = SIDES[:-2] if name == "kink" else SIDES
-    uniform = [_unstructured(n) for n in sides]
+    uniform = [unstructured(n) for n in sides]
     yield "monotone", [_ours(known, msh, False) for msh in uniform]
     yield "high order", [_ours(known, msh, True) for msh in uniform]
     if name == "blowup":
@@ -130,8 +117,8 @@ SMOOTH = {name: STANDARD[name] for name in ("smooth", "anisotropic")} | {
     )
 }
 MESHES: dict[str, Callable[[int], mesh.Mesh]] = {
-    "structured": _structured,
-    "unstructured": _unstructured,
+    "structured": structured,
+    "unstructured": unstructured,
     "graded 1:4": lambda n: gmsh_meshes.unit_square(lambda x, y: (0.5 + 0.75 * (x + y)) / n),
     "L-shape": lambda n: _halved(meshes.lshape(int(np.log2(n)) - 2)),
 }
@@ -148,7 +135,7 @@ def rates(page: Page, folder: Path) -> None:
     page.table("High order: error (dofs)", "problem", "mesh", *(f"n = {n}" for n in sides), "rate")
     for name, problem in SMOOTH.items():
         for kind, make in MESHES.items():
-            runs = [_ours(_known(problem, make), make(n), True) for n in sides]
+            runs = [_ours(on_square(problem, make), make(n), True) for n in sides]
             rate = -2 * np.polyfit(*np.log([(run.dofs, run.error) for run in runs]).T, 1)[0]
             page.row(name, kind, *(f"{r.error:.1e} ({r.dofs:,})" for r in runs), f"{rate:.1f}")
 
@@ -163,8 +150,8 @@ def hard_problems(page: Page, folder: Path) -> None:
         for name, known in PROBLEMS.items()
         if not name.startswith(("quartic", "smooth", "anisotropic"))
     }
-    square = partial(_known, make=lambda level: _unstructured(6 * 2**level))
-    for name, known in (hard | {name: square(problem) for name, problem in ROUGH.items()}).items():
+    hard |= {name: on_square(problem, unstructured) for name, problem in ROUGH.items()}
+    for name, known in hard.items():
         cells = []
         for msh in map(known.mesh, levels):
             low, high = _ours(known, msh, False), _ours(known, msh, True)

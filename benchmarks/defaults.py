@@ -18,7 +18,7 @@ from cases import paper_stencil, solved, unknown
 from harness import Page
 from support import gmsh_meshes, meshes, paper
 from support.measures import max_error, num_dofs
-from support.standard import STANDARD
+from support.standard import STANDARD, Standard
 
 LEVELS = (1, 2, 3, 4, 5)
 ANGLE = 0.4
@@ -33,12 +33,19 @@ class Known(NamedTuple):
     inside: Callable[[Any], Any] | None = None
 
 
-def _structured(level: int) -> mesh.Mesh:
-    return mesh.create_unit_square(MPI.COMM_WORLD, 6 * 2**level, 6 * 2**level)
+def structured(n: int) -> mesh.Mesh:
+    """The unit square with n cells along a side."""
+    return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 
 
-def _unstructured(level: int) -> mesh.Mesh:
-    return gmsh_meshes.unit_square(1 / (6 * 2**level))
+def unstructured(n: int) -> mesh.Mesh:
+    """The unit square with edges of about 1/n."""
+    return gmsh_meshes.unit_square(1 / n)
+
+
+def on_square(problem: Standard, make: Callable[[int], mesh.Mesh]) -> Known:
+    """A standard problem on the meshes `make(n)`, with n = 6 at level 0."""
+    return Known(lambda level: make(6 * 2**level), {"det": problem.det, "g": problem.u}, problem.u)
 
 
 def _bent(c: float) -> Known:
@@ -61,9 +68,9 @@ PROBLEMS = {
     "bent_square, c = 3": _bent(3),
     "bent_square, c = −3": _bent(-3),
 } | {
-    f"{name}, {make.__name__[1:]}": Known(make, {"det": problem.det, "g": problem.u}, problem.u)
+    f"{name}, {make.__name__}": on_square(problem, make)
     for name, problem in STANDARD.items()
-    for make in (_structured, _unstructured)
+    for make in (structured, unstructured)
 }
 
 

@@ -16,7 +16,7 @@ from support import meshes
 def count(name: str, m: int) -> tuple[list[list[int]], int, int]:
     """Each rank's owned dofs, halo dofs and neighbours; the Newton and the Krylov iterations."""
     comm = MPI.COMM_WORLD
-    # Refinement keeps the partition of the 58 nodes, so partition the fine mesh afresh.
+    # Partition the fine mesh itself, as a user's mesh would be, not the 58 nodes behind it.
     msh = meshes.distribute(lambda: _arrays(6))
     with MongeAmpereProblem(unknown(msh), **CASES[name].data, **paper_stencil(msh, m)) as problem:
         problem.solve()

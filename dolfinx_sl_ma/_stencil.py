@@ -56,13 +56,12 @@ class Stencil:
         try:
             self._arrange(nodes, widths)
             noise = noise[self.centres - self.patch.owned.start]
-            x, facets = self.patch.points[self.centres], self.patch.outline()[0]
-            num_clipped = int(
-                clipping.reaches_boundary(x, _reach(self.widths, noise), facets).sum()
-            )
+            outline, reach = self.patch.outline(), _reach(self.widths, noise)
+            x = self.patch.points[self.centres]
+            num_clipped = int(clipping.reaches_boundary(x, reach, outline[0]).sum())
             check_memory(nodes, num_directions, len(self.widths), num_clipped)
             with shared_errors(nodes.comm):
-                self._trace(noise, num_clipped, symmetric)
+                self._trace(outline, reach, noise, num_clipped, symmetric)
         except BaseException:
             self.destroy()
             raise
@@ -86,7 +85,14 @@ class Stencil:
                 raise KeyboardInterrupt
             yield slice(first, first + size)
 
-    def _trace(self, noise: Floats, num_clipped: int, symmetric: bool) -> None:
+    def _trace(
+        self,
+        outline: tuple[Floats, Indices],
+        reach: Floats,
+        noise: Floats,
+        num_clipped: int,
+        symmetric: bool,
+    ) -> None:
         """Clip the arms, and locate their ends."""
         patch, directions = self.patch, self.directions
         num_fans, num_arms = len(self.widths), directions.shape[1]
@@ -96,7 +102,6 @@ class Stencil:
         room = num_clipped * num_arms
         runs = np.empty((room // 2, 2), np.int32)
         self._short = (np.zeros((num_fans + 1, 2), np.int64), runs, np.empty(room), symmetric)
-        outline, reach = patch.outline(), _reach(self.widths, noise)
         corners = patch.points[patch.cells].reshape(-1, 6)
         lost_arms, lost_ends = [], []
         for batch in self._batches():
