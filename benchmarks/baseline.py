@@ -12,8 +12,8 @@ from dolfinx import fem, geometry
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_sl_ma._nodes import Nodes
-from dolfinx_sl_ma._stencil import Stencil
+from dolfinx_sl_ma._mesh.nodes import Nodes
+from dolfinx_sl_ma._stencils.fans import Stencil
 
 
 def _arms(V: fem.FunctionSpace, width: float, num_directions: int) -> tuple[Any, Any, Any]:

@@ -16,8 +16,8 @@ except ImportError as _error:
         "  the Docker image dolfinx/dolfinx, or Spack's py-fenics-dolfinx"
     ) from _error
 
-from ._geometry import mesh_size
-from ._problem import MongeAmpereProblem
-from ._report import ConvergenceError
+from ._mesh.geometry import mesh_size
+from ._problems.monge_ampere import MongeAmpereProblem
+from ._problems.report import ConvergenceError
 
 __all__ = ["ConvergenceError", "MongeAmpereProblem", "mesh_size"]

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from dolfinx_sl_ma._coupled import CoupledScheme
+from dolfinx_sl_ma._equations.coupled import CoupledScheme
 from helpers import (
     SELF,
     SMOOTH,

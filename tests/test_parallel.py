@@ -5,8 +5,8 @@ import pytest
 from dolfinx import mesh
 
 from dolfinx_sl_ma import MongeAmpereProblem, mesh_size
-from dolfinx_sl_ma._nodes import Nodes
-from dolfinx_sl_ma._stencil import Stencil
+from dolfinx_sl_ma._mesh.nodes import Nodes
+from dolfinx_sl_ma._stencils.fans import Stencil
 from helpers import (
     DOMAINS,
     SELF,

@@ -11,7 +11,7 @@ import pytest
 from petsc4py import PETSc
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from dolfinx_sl_ma._kernels import bellman
+from dolfinx_sl_ma._equations import bellman
 from helpers import DIRECT, SMOOTH, WORLD, everywhere, p1, solved, square, wavy
 
 DATA = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.08, "num_directions": 8}

@@ -5,11 +5,11 @@ import pytest
 import scipy.sparse
 
 from dolfinx_sl_ma import mesh_size
-from dolfinx_sl_ma._kernels.clipping import TOUCH
-from dolfinx_sl_ma._location import locate
-from dolfinx_sl_ma._monotone import MonotoneScheme
-from dolfinx_sl_ma._nodes import Nodes
-from dolfinx_sl_ma._stencil import Stencil
+from dolfinx_sl_ma._equations.frames import MonotoneScheme
+from dolfinx_sl_ma._mesh.location import locate
+from dolfinx_sl_ma._mesh.nodes import Nodes
+from dolfinx_sl_ma._stencils.clipping import TOUCH
+from dolfinx_sl_ma._stencils.fans import Stencil
 from helpers import DOMAINS, SELF, domain, from_arrays, grid, p1, serial, slit, solved, wavy
 from reference import Reference, cross
 

@@ -9,7 +9,6 @@ from importlib import import_module
 from pathlib import Path
 
 import dolfinx_sl_ma
-from dolfinx_sl_ma import _kernels
 from helpers import serial
 
 pytestmark = serial
@@ -17,7 +16,7 @@ PACKAGE = Path(dolfinx_sl_ma.__file__).parent
 
 KERNEL = """
 import numpy as np
-from dolfinx_sl_ma._kernels.topology import cells_around_nodes as kernel
+from dolfinx_sl_ma._mesh.topology import cells_around_nodes as kernel
 assert list(kernel(np.array([[0, 1, 2]], np.int32), 3)[0]) == [0, 1, 2, 3]
 print(sum(kernel.stats.cache_hits.values()))
 """
@@ -44,7 +43,7 @@ def test_the_cache_survives_a_race_and_an_unwritable_installation(tmp_path):
     copy = tmp_path / "dolfinx_sl_ma"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the cache folder's place stops even root from writing there.
-    blocked = copy / "_kernels" / "__pycache__"
+    blocked = copy / "_mesh" / "__pycache__"
     blocked.touch()
     home = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     racers = [python(KERNEL, tmp_path, **home) for _ in range(2)]
@@ -59,7 +58,7 @@ def test_a_missing_dolfinx_is_explained():
 
 
 def test_each_kernel_has_one_signature():
-    for module in pkgutil.iter_modules(_kernels.__path__):
-        for name, item in vars(import_module(f"{_kernels.__name__}.{module.name}")).items():
+    for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma."):
+        for name, item in vars(import_module(module.name)).items():
             if getattr(getattr(item, "stats", None), "cache_path", None):
                 assert len(item.signatures) <= 1, (name, item.signatures)

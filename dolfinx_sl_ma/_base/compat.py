@@ -1,0 +1,22 @@
+"""What differs between DOLFINx 0.9 and 0.11."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from .arrays import Floats, Indices
+
+
+def geometry_dofmap(msh: mesh.Mesh) -> Indices:
+    """The geometry nodes of each cell. The vertices come first."""
+    geometry = msh.geometry
+    return np.asarray(geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap)
+
+
+def serial_mesh(points: Floats, cells: Indices) -> mesh.Mesh:
+    """A planar triangle mesh on this rank alone."""
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,), dtype=np.float64))
+    return mesh.create_mesh(MPI.COMM_SELF, cells=cells.astype(np.int64), x=points, e=domain)

@@ -1,0 +1,99 @@
+"""Right-hand sides that depend on u and ∇u."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import Grad
+from ufl.core.expr import Expr
+
+from .._base.arrays import Floats
+from .._mesh.nodes import Nodes
+from .expression import VertexExpression
+from .given import as_f, check_values
+from .units import Plane, Units
+
+
+def depends_on(data: Any, u: fem.Function) -> bool:
+    """Whether the data is a UFL expression that holds u."""
+    return isinstance(data, Expr) and any(c is u for c in extract_coefficients(data))
+
+
+class Linearized(NamedTuple):
+    """f at the owned nodes, and its derivatives by the value and by the gradient there."""
+
+    f: Floats
+    by_value: Floats
+    by_gradient: Floats
+
+
+# The right-hand side as a function of v and its gradient at the owned nodes. Collective.
+Coupling = Callable[[Floats, Floats], Linearized]
+
+
+def check_first_order(name: str, data: Expr, u: fem.Function) -> None:
+    """Refuse second derivatives of u."""
+    for grad in extract_type(expand_derivatives(data), Grad):
+        if grad.ufl_operands[0] == Grad(u):
+            raise ValueError(
+                f"{name} holds second derivatives of u. It may depend on u and grad(u) only; "
+                "to lag a term, write it with a copy of u."
+            )
+
+
+class DependentSource:
+    """A right-hand side ψ(x, u, ∇u), which UFL differentiates. Construction is collective.
+
+    Two P1 functions stand in for u and ∇u, so the scheme can choose the gradient at each node.
+    """
+
+    def __init__(self, name: str, data: Expr, u: fem.Function) -> None:
+        self._name = name
+        V, dtype = u.function_space, u.x.array.dtype
+        gdim = V.mesh.geometry.dim
+        self._value = fem.Function(V, dtype=dtype)
+        self._gradient = [fem.Function(V, dtype=dtype) for _ in range(gdim)]
+        value = ufl.variable(self._value)
+        gradient = [ufl.variable(component) for component in self._gradient]
+        psi = remove_complex_nodes(expand_derivatives(data))
+        psi = ufl.replace(psi, {Grad(u): ufl.as_vector(gradient), u: value})
+        derivatives = [ufl.diff(psi, variable) for variable in (value, *gradient)]
+        self._expression = VertexExpression(name, ufl.as_vector([psi, *derivatives]), V.mesh)
+
+    def _evaluate(self, nodes: Nodes, u: Floats, gradient: Floats) -> Floats:
+        """ψ and its derivatives by u and by the gradient in space, as columns. Collective."""
+        columns = (u, *(gradient @ nodes.axes).T)
+        for function, column in zip((self._value, *self._gradient), columns, strict=False):
+            function.x.array[: nodes.num_owned] = column
+            function.x.scatter_forward()
+        at_corners = self._expression.evaluate()
+        values = np.column_stack([nodes.mean_over_cells(c) for c in at_corners.transpose(2, 0, 1)])
+        values[nodes.boundary] = 0
+        return values
+
+    def read(self, nodes: Nodes, plane: Plane, guess: Floats | None) -> Floats:
+        """A rough f, for its size: at the guess or the plane, with g's slope. Collective."""
+        u = plane.values if guess is None else guess
+        psi = self._evaluate(nodes, u, np.tile(plane.gradient, (len(u), 1)))[:, 0]
+        return as_f(self._name, np.where(np.isfinite(psi), psi, 0))
+
+    def linearize(self, nodes: Nodes, units: Units, v: Floats, gradient: Floats) -> Linearized:
+        """Everything in the solver's units. A negative ψ counts as 0. Collective."""
+        values = self._evaluate(nodes, units.to_u(v), units.plane.gradient + units.scale * gradient)
+        psi, f = values[:, 0], as_f(self._name, values[:, 0])
+        self._last = psi
+        with np.errstate(all="ignore"):
+            derivatives = values[:, 1:] * (2 / f[:, None] if self._name == "det" else 1)
+        # The square root, here or in the user's expression, has no derivative at 0.
+        derivatives[(psi[:, None] <= 0) | ~np.isfinite(derivatives)] = 0
+        in_plane = derivatives[:, 1:] @ nodes.axes.T[: len(self._gradient)]
+        return Linearized(f / units.scale, derivatives[:, 0], in_plane)
+
+    def check(self, nodes: Nodes, plane: Plane) -> None:
+        """Refuse a ψ that was negative or not finite at the last `linearize`. Collective."""
+        check_values(self._name, self._last[nodes.interior], nodes, plane, nodes.eps)

@@ -1,0 +1,53 @@
+"""The right-hand side, given as f or as det = (f/2)²."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._base.arrays import Floats
+from .._base.parallel import largest
+from .._mesh.nodes import Nodes
+from .nodal import NodalData
+from .units import Plane
+
+# A negative value counts as rounding up to this many units in the last place of the data's scale.
+_ROUNDING_UNITS = 1e4
+
+
+def as_f(name: str, values: Floats) -> Floats:
+    """Convert values of "f" or "det" to values of f. Negative ones count as 0."""
+    values = np.maximum(values, 0)
+    return 2 * np.sqrt(values) if name == "det" else values
+
+
+def check_values(name: str, values: Floats, nodes: Nodes, plane: Plane, eps: float) -> None:
+    """Refuse values at the interior nodes that are not finite, or negative beyond rounding."""
+    nodes.refuse(
+        nodes.interior[~np.isfinite(values)],
+        f"{name} is not finite at {{count}} interior node(s), one of them at {{where}}. "
+        "It may be NaN or infinite on the boundary only.",
+    )
+    # Data that is all rounding error has no scale of its own, but the boundary data has one.
+    from_g = plane.curvature**2 if name == "det" else plane.curvature
+    tolerance = min(_ROUNDING_UNITS * eps, 1e-6) * max(largest(nodes.comm, values), from_g)
+    nodes.refuse(
+        nodes.interior[values < -tolerance],
+        f"{name} is negative at {{count}} interior node(s), one of them at {{where}}. "
+        f"A convex solution needs {name} ≥ 0: correct its sign, or cut it off at 0.",
+    )
+
+
+class GivenSource:
+    """A right-hand side that does not depend on u. Construction is collective."""
+
+    def __init__(self, name: str, data: Any, V: fem.FunctionSpace) -> None:
+        self._data = NodalData(name, data, V)
+
+    def read(self, nodes: Nodes, plane: Plane, guess: Floats | None) -> Floats:
+        """Give f at the owned nodes, whatever the guess, and 0 on the boundary. Collective."""
+        values = self._data.read(nodes, nodes.interior, keep_negative=True)
+        check_values(self._data.name, values, nodes, plane, max(nodes.eps, self._data.eps))
+        f = np.zeros(nodes.num_owned)
+        f[nodes.interior] = as_f(self._data.name, values)
+        return f

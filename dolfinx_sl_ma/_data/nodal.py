@@ -1,0 +1,148 @@
+"""The user's data, in any of its forms, as values at nodes."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from .._base.arrays import Floats, Indices
+from .._base.parallel import shared_errors
+from .._mesh.nodes import Nodes
+from .expression import VertexExpression, check_scalar_on_mesh
+
+Data = float | np.number[Any] | fem.Constant | Callable[[Any], Any] | Expr | fem.Function
+
+
+def is_number(value: object) -> bool:
+    """Whether this is a real Python or NumPy number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_data(name: str, data: Any, V: fem.FunctionSpace) -> None:
+    """Refuse what is no scalar data on the mesh of V."""
+    if isinstance(data, Expr):
+        check_scalar_on_mesh(name, data, V.mesh)
+    elif not (is_number(data) or callable(data)):
+        raise TypeError(
+            f"{name} must be a real number, a fem.Constant, a callable x -> values, a UFL "
+            f"expression or a fem.Function, not {type(data).__name__}."
+        )
+
+
+class NodalData:
+    """Data that has passed `check_data`, to be read anew whenever it is needed."""
+
+    def __init__(self, name: str, data: Any, V: fem.FunctionSpace) -> None:
+        """Collective."""
+        self.name = name
+        self._data = data
+        self._expression = None
+        if isinstance(data, Expr) and not isinstance(data, fem.Constant):
+            if not ufl.domain.extract_domains(data):
+                self._data = float(data)
+            elif not (isinstance(data, fem.Function) and _same_space(data.function_space, V)):
+                self._expression = VertexExpression(name, data, V.mesh)
+
+    @property
+    def eps(self) -> float:
+        """The precision in which the data is stored."""
+        dtype = getattr(self._data, "dtype", np.float64)
+        return float(np.finfo(dtype if np.issubdtype(dtype, np.floating) else np.float64).eps)
+
+    def read(self, nodes: Nodes, where: Indices, keep_negative: bool = False) -> Floats:
+        """The values at some owned nodes. Collective.
+
+        Where the data jumps, a node gets the mean over its cells. With `keep_negative`, the mean
+        cannot hide a negative value.
+        """
+        if self._expression is not None:
+            at_corners = self._expression.evaluate()[:, :, 0]
+            values = nodes.mean_over_cells(at_corners)
+            if keep_negative:
+                negative = nodes.mean_over_cells(np.minimum(at_corners, 0))
+                values = np.where((negative < 0) & np.isfinite(values), negative, values)
+            return values[where]
+        with shared_errors(nodes.comm):
+            if isinstance(self._data, fem.Function):
+                raw = self._data.x.array[where]
+            elif isinstance(self._data, fem.Constant):
+                raw = self._data.value
+            elif callable(self._data):
+                raw = self._call(np.ascontiguousarray(nodes.x[where].T))
+            else:
+                raw = self._data
+            return self._one_per_node(np.asarray(raw), len(where))
+
+    def _call(self, x: Floats) -> Any:
+        try:
+            return self._data(x)
+        except Exception:
+            if x.size:
+                raise
+            return 0.0  # Few callables expect a rank without points, and it needs no values.
+
+    def _one_per_node(self, values: Any, count: int) -> Floats:
+        if values.dtype.kind not in "biuf":
+            raise TypeError(
+                f"{self.name} must give real numbers, not values of type {values.dtype}."
+            )
+        if values.shape not in ((), (1,), (count,), (1, count)):
+            raise ValueError(
+                f"{self.name} gave shape {values.shape} for x of shape (3, {count}). "
+                "Return one value per point, or a single number."
+            )
+        return np.broadcast_to(values.ravel(), count).astype(np.float64)
+
+
+def check_bcs(bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    """Refuse what is no list of boundary conditions on V."""
+    bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs
+    if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+        raise TypeError("bcs must be a list of DirichletBC. Pass other boundary data as g.")
+    if not all(_same_space(bc.function_space, V) for bc in bcs):
+        raise ValueError(
+            "A DirichletBC in bcs belongs to another mesh or space. Create it on u.function_space."
+        )
+    return list(bcs)
+
+
+class BoundaryConditions:
+    """A list of DirichletBC, read like `NodalData`. Where they overlap, the last one counts."""
+
+    name = "bcs"
+
+    def __init__(self, bcs: list[fem.DirichletBC], dtype: Any) -> None:
+        self._bcs, self._dtype = bcs, dtype
+
+    def read(self, nodes: Nodes, where: Indices) -> Floats:
+        """The values at the owned boundary nodes `where`. Collective."""
+        values, fixed = np.zeros(len(nodes.x), self._dtype), np.zeros(len(nodes.x), bool)
+        with shared_errors(nodes.comm):
+            for bc in self._bcs:
+                bc.set(values)
+                fixed[bc.dof_indices()[0]] = True
+        nodes.refuse(
+            where[~fixed[where]],
+            "bcs leave {count} boundary node(s) free, one of them at {where}. The equation needs "
+            "Dirichlet data on the whole boundary: add a DirichletBC there.",
+        )
+        nodes.refuse(
+            nodes.interior[fixed[nodes.interior]],
+            "bcs fix {count} interior node(s), one of them at {where}. Only boundary values can be "
+            "imposed: locate the dofs on mesh.exterior_facet_indices(msh.topology).",
+        )
+        return values[where].astype(np.float64)
+
+
+def _same_space(other: Any, V: fem.FunctionSpace) -> bool:
+    """Whether two spaces, as Python or C++ objects, have the same dofs. Equal on all ranks."""
+    other, own = getattr(other, "_cpp_object", other), V._cpp_object
+    return bool(
+        other.mesh is own.mesh and not len(other.component()) and other.element == own.element
+    )

@@ -1,0 +1,1 @@
+"""Nodes, their checks, the halo and point location. It knows nothing of stencils."""

@@ -1,0 +1,112 @@
+"""The part of the mesh that this rank's stencils reach, and the exchange of values on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.arrays import Floats, Indices
+from . import proximity, topology
+from .nodes import Nodes
+
+# Each rank describes the region that it needs by this many boxes.
+_BOXES_PER_RANK = 128
+
+
+class _Piece(NamedTuple):
+    """Cells on their way to another rank. They refer to the piece's own list of nodes."""
+
+    global_index: Indices
+    points: Floats
+    cells: Indices
+
+
+class Patch:
+    """All cells within `reach[i]` of some owned node i, from whichever rank owns them.
+
+    The patch's nodes are in the order of their global numbers, so the owned ones are the slice
+    `owned`. Its outline is the domain's boundary and, beyond reach, the cut through the rest of the
+    mesh. Construction is collective.
+
+    Attributes:
+        global_index: The global dof number of each node.
+        points: The nodes' planar coordinates.
+        cells: Their triangles, anticlockwise.
+        star: The cells around node i are `star[offsets[i]:offsets[i + 1]]`.
+        neighbours: The cell across the facet opposite each corner, negative on the outline.
+    """
+
+    def __init__(self, nodes: Nodes, reach: Floats) -> None:
+        pieces = _fetch(nodes, reach)
+        self.global_index, first, renumbered = np.unique(
+            np.concatenate([piece.global_index for piece in pieces]),
+            return_index=True,
+            return_inverse=True,
+        )
+        self.points: Floats = np.concatenate([piece.points for piece in pieces])[first]
+        starts = np.cumsum([0] + [len(piece.points) for piece in pieces])
+        self.cells: Indices = np.concatenate(
+            [renumbered[start + piece.cells] for start, piece in zip(starts, pieces, strict=False)]
+        ).astype(np.int32)
+        start = int(np.searchsorted(self.global_index, nodes.space.dofmap.index_map.local_range[0]))
+        self.owned = slice(start, start + nodes.num_owned)
+
+        self.offsets, self.star = topology.cells_around_nodes(self.cells, len(self.points))
+        self.neighbours = topology.cell_neighbours(self.cells, self.offsets, self.star)
+        cell, corner = np.nonzero(self.neighbours == topology.OVERLAP)
+        folded = self.cells[cell, (corner + 1) % 3] - start
+        nodes.refuse(
+            folded[(folded >= 0) & (folded < nodes.num_owned)],
+            "The mesh folds over itself: cells overlap at {where}. Untangle it, or remesh.",
+        )
+
+        self._source = PETSc.Vec().createMPI((nodes.num_owned, nodes.num_global), comm=nodes.comm)
+        self._target = PETSc.Vec().createSeq(len(self.points), comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(
+            self.global_index.astype(PETSc.IntType), comm=PETSc.COMM_SELF
+        )
+        self._scatter = PETSc.Scatter().create(self._source, wanted, self._target, None)
+        wanted.destroy()
+
+    def gather(self, owned: Floats) -> Floats:
+        """Extend values at the owned nodes to the patch's nodes. Collective."""
+        self._source.array[:] = owned
+        self._scatter.scatter(self._source, self._target)
+        return np.array(self._target.array_r)
+
+    def outline(self) -> tuple[Floats, Indices]:
+        """The facets with one cell, as rows (tail, head) with that cell on the left; the cells."""
+        cell, corner = np.nonzero(self.neighbours == topology.NO_CELL)
+        tail, head = self.cells[cell, (corner + 1) % 3], self.cells[cell, (corner + 2) % 3]
+        return np.hstack([self.points[tail], self.points[head]]), cell.astype(np.int32)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        for item in (self._scatter, self._source, self._target):
+            item.destroy()
+
+
+def _fetch(nodes: Nodes, reach: Floats) -> list[_Piece]:
+    """This rank's cells, and those of other ranks that come within reach. Collective."""
+    comm = nodes.comm
+    outgoing: list[_Piece | None] = [None] * comm.size
+    if comm.size > 1:
+        regions = comm.allgather(
+            proximity.cover(nodes.points[: nodes.num_owned], reach, _BOXES_PER_RANK)
+        )
+        boxes = proximity.bounding_boxes(nodes.points, nodes.cells)
+        hull = np.hstack(
+            [boxes[:, :2].min(0, initial=np.inf), boxes[:, 2:].max(0, initial=-np.inf)]
+        )
+        for rank, region in enumerate(regions):
+            if rank != comm.rank and proximity.within_reach(hull[None], *region)[0]:
+                outgoing[rank] = _piece(nodes, nodes.cells[proximity.within_reach(boxes, *region)])
+    own = _piece(nodes, nodes.cells)
+    return [own] + [piece for piece in comm.alltoall(outgoing) if piece is not None]
+
+
+def _piece(nodes: Nodes, cells: Indices) -> _Piece:
+    used = np.zeros(len(nodes.points), bool)
+    used[cells] = True
+    renumbered = np.cumsum(used, dtype=np.int32) - 1
+    return _Piece(nodes.global_index[used], nodes.points[used], renumbered[cells])

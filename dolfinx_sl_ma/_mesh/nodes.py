@@ -1,0 +1,173 @@
+"""This rank's share of a P1 space, as plain arrays."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+from .._base.arrays import Floats, Indices, Mask
+from .._base.compat import geometry_dofmap
+from .._base.parallel import anywhere, reduced
+from .geometry import flatten
+
+
+class Nodes:
+    """The nodes and owned cells of a P1 space, as the mesh stands now. Construction is collective.
+
+    "Local" arrays cover the owned nodes and then the ghosts, as `Function.x.array` does.
+
+    Attributes:
+        x: Local, the user's coordinates, with shape (n, 3).
+        points: Local, coordinates in the mesh's plane.
+        axes: The plane's axes in the user's coordinates.
+        global_index: Local, the global dof numbers.
+        cells: The owned cells' local nodes, anticlockwise.
+        boundary: For each owned node, whether it lies on an exterior facet.
+        interior: The owned nodes that do not.
+        diameter: The diagonal of the bounding box, which no arm can exceed.
+        length: The domain's length scale 4·area/perimeter: a square's side, a disc's diameter.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        msh, index_map = V.mesh, V.dofmap.index_map
+        self.space = V
+        self.comm: MPI.Comm = msh.comm
+        self.num_owned: int = index_map.size_local
+        self.num_global: int = index_map.size_global
+        self.global_index: Indices = np.concatenate(
+            [np.arange(*index_map.local_range), index_map.ghosts]
+        )
+        self.eps = float(np.finfo(msh.geometry.x.dtype).eps)
+        self._geometry = msh.geometry.x.copy()
+
+        geometry_node = np.zeros(len(self.global_index), np.int32)
+        geometry_node[V.dofmap.list] = geometry_dofmap(msh)[:, :3]
+        self.x: Floats = self._geometry[geometry_node].astype(np.float64)
+        self.points, self._origin, self.axes = flatten(self.comm, self.x, self.eps)
+        self.low = reduced(self.comm, [c.min(initial=np.inf) for c in self.points.T], MPI.MIN)
+        self.high = reduced(self.comm, [c.max(initial=-np.inf) for c in self.points.T], MPI.MAX)
+        self.diameter = float(np.linalg.norm(self.high - self.low))
+
+        self.cells: Indices = V.dofmap.list[: msh.topology.index_map(2).size_local].astype(np.int32)
+        self._orient_cells()
+        facets = _exterior_facets(V)
+        on_facets = np.bincount(facets.ravel(), minlength=len(self.x))
+        self.boundary: Mask = self.combined(on_facets)[: self.num_owned] > 0
+        self.interior: Indices = np.flatnonzero(~self.boundary)
+        edges = self.points[facets[:, 1]] - self.points[facets[:, 0]]
+        perimeter = reduced(self.comm, np.linalg.norm(edges, axis=1).sum())
+        self.length: float = 4 * reduced(self.comm, self._cell_areas.sum()) / perimeter
+
+    def _orient_cells(self) -> None:
+        x, y = (coordinate[self.cells.T] for coordinate in self.points.T)
+        dx, dy = x[[1, 2, 0]] - x, y[[1, 2, 0]] - y
+        twice_area = dx[0] * dy[1] - dy[0] * dx[1]
+        self._cell_areas = np.abs(twice_area) / 2
+        self._cell_edges = np.sqrt(dx**2 + dy**2)
+        rounding = self._cell_edges.max(axis=0) * self.noise(self.points)[self.cells[:, 0]]
+        self.refuse(
+            self.cells[np.abs(twice_area) <= rounding / 4, 0],
+            "The mesh has {count} cell(s) of zero area, one of them at {where}. "
+            "Merge their nodes, or remesh.",
+        )
+        clockwise = twice_area < 0
+        self.cells[clockwise] = self.cells[clockwise, ::-1]
+
+    def noise(self, points: Floats) -> Floats:
+        """A bound on the rounding error in the mesh's coordinates around these planar points."""
+        size = np.abs(points[:, 0]) + np.abs(points[:, 1]) + np.abs(self._origin).sum()
+        return np.asarray(2 * self.eps * size)
+
+    def moved(self) -> bool:
+        """Whether the mesh's coordinates have changed since construction. Collective."""
+        return anywhere(self.comm, not np.array_equal(self._geometry, self.space.mesh.geometry.x))
+
+    def combined(self, local: Floats | Indices, mode: int = PETSc.InsertMode.ADD_VALUES) -> Floats:
+        """Add up (or combine by `mode`) what each rank holds for each local node. Collective."""
+        vector = PETSc.Vec().createGhost(
+            self.global_index[self.num_owned :].astype(PETSc.IntType),
+            (self.num_owned, self.num_global),
+            comm=self.comm,
+        )
+        with vector.localForm() as values:
+            values.array[:] = local
+        vector.ghostUpdate(mode, PETSc.ScatterMode.REVERSE)
+        vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
+        with vector.localForm() as values:
+            result = np.array(values.array_r)
+        vector.destroy()
+        return result
+
+    def with_ghosts(self, owned: Floats) -> Floats:
+        """Extend values at the owned nodes to the local ones. Collective."""
+        return self.combined(np.pad(owned, (0, len(self.x) - self.num_owned)))
+
+    def _sum_over_cells(self, values: Floats) -> Floats:
+        corners = self.space.dofmap.list[: len(self.cells)]
+        at_corners = np.broadcast_to(values if values.ndim == 2 else values[:, None], corners.shape)
+        local = np.bincount(corners.ravel(), at_corners.ravel(), minlength=len(self.x))
+        return self.combined(local)[: self.num_owned]
+
+    def mean_over_cells(self, values: Floats) -> Floats:
+        """Average over the cells around each owned node. Collective.
+
+        `values` has an entry per owned cell, or per corner of it in DOLFINx's order.
+        """
+        return self._sum_over_cells(values) / self._valence
+
+    @cached_property
+    def _valence(self) -> Floats:
+        return self._sum_over_cells(np.ones(len(self.cells)))
+
+    @cached_property
+    def area(self) -> Floats:
+        """Each owned node's share of the domain. Collective."""
+        return self._sum_over_cells(self._cell_areas / 3)
+
+    def mean(self, values: Floats) -> float:
+        """The mean over the domain of values at the owned nodes. Collective."""
+        total, area = reduced(self.comm, [values @ self.area, self.area.sum()])
+        return float(total / area)
+
+    @cached_property
+    def spacing(self) -> Floats:
+        """The local h: the mean diameter of the cells around each owned node. Collective."""
+        return self.mean_over_cells(self._cell_edges.max(axis=0))
+
+    def ring_radius(self, rings: int) -> Floats:
+        """A bound on how far a path of `rings` edges leads from each owned node. Collective."""
+        radius = np.zeros(len(self.x))
+        longest = self._cell_edges.max(axis=0)
+        for _ in range(rings):
+            through_cell = radius[self.cells.T].max(axis=0) + longest
+            np.maximum.at(radius, self.cells.ravel(), np.repeat(through_cell, 3))
+            radius = self.combined(radius, PETSc.InsertMode.MAX_VALUES)
+        return radius[: self.num_owned]
+
+    def refuse(self, faulty: Indices, message: str) -> None:
+        """Raise ValueError on every rank if one has faulty local nodes. Collective.
+
+        The message may hold {count}, and {where} for the position of one of them.
+        """
+        count = int(reduced(self.comm, len(faulty)))
+        if count:
+            gdim = self.space.mesh.geometry.dim
+            places = self.x[faulty, :gdim]
+            first = places[np.lexsort(places.T[::-1])[:1]].tolist()
+            where = ", ".join(f"{c:.10g}" for c in min(self.comm.allreduce(first)))
+            raise ValueError(message.format(count=count, where=f"({where})"))
+
+
+def _exterior_facets(V: fem.FunctionSpace) -> Indices:
+    """The two local nodes of each owned exterior facet. Collective."""
+    topology = V.mesh.topology
+    topology.create_connectivity(1, 2)
+    facets = mesh.exterior_facet_indices(topology)
+    node_of_vertex = np.zeros(
+        topology.index_map(0).size_local + topology.index_map(0).num_ghosts, int
+    )
+    node_of_vertex[topology.connectivity(2, 0).array] = V.dofmap.list.ravel()
+    return node_of_vertex[topology.connectivity(1, 0).array.reshape(-1, 2)[facets]]

@@ -1,0 +1,87 @@
+"""Checks of `MongeAmpereProblem`'s arguments that need neither values nor communication."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._data.nodal import check_data, is_number
+from .._mesh.geometry import check_triangles
+
+
+def check_unknown(u: Any) -> None:
+    """Refuse all but a real, scalar, continuous P1 function on triangles."""
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ValueError(
+            f"This PETSc is built for {np.dtype(PETSc.ScalarType)} numbers. The equation takes a "
+            "maximum, so it needs a real (not complex) build of DOLFINx in double precision."
+        )
+    if not isinstance(u, fem.Function):
+        raise TypeError(
+            f"u must be a dolfinx.fem.Function, not {type(u).__name__}. "
+            'Use fem.Function(fem.functionspace(msh, ("Lagrange", 1))).'
+        )
+    V = u.function_space
+    check_triangles(V.mesh)
+    if np.iscomplexobj(u.x.array):
+        raise ValueError("u is complex, but the equation is real. Create u with a real dtype.")
+    element = V.ufl_element()
+    if (
+        element.reference_value_shape != ()
+        or element.element_family != basix.ElementFamily.P
+        or element.embedded_superdegree != 1
+        or element.discontinuous
+        or len(V.component())
+    ):
+        raise ValueError(
+            f"u needs a scalar, continuous P1 space of its own, but has the element {element}. "
+            'Use fem.functionspace(msh, ("Lagrange", 1)), or collapse a subspace.'
+        )
+
+
+def exactly_one(**arguments: Any) -> tuple[str, Any]:
+    """The name and value of the one argument, out of two, that is not None."""
+    given = [(name, value) for name, value in arguments.items() if value is not None]
+    if len(given) != 1:
+        first, second = arguments
+        problem = "not both" if given else "but neither was given"
+        raise ValueError(f"Pass exactly one of {first} and {second}, {problem}.")
+    return given[0]
+
+
+def check_stencil(width: Any, num_directions: Any, clipping: Any, V: fem.FunctionSpace) -> None:
+    """Refuse a stencil that the scheme does not define."""
+    if width is not None:
+        check_data("stencil_width", width, V)
+        if is_number(width) and not width > 0:
+            raise ValueError(f"stencil_width must be a positive length or None, not {width}.")
+    if num_directions is not None:
+        if not isinstance(num_directions, numbers.Integral) or isinstance(num_directions, bool):
+            raise TypeError(f"num_directions must be an integer or None, not {num_directions!r}.")
+        if int(num_directions) <= 0 or int(num_directions) % 2:
+            raise ValueError(
+                f"num_directions must be positive and even, not {num_directions}, because the "
+                "lines form perpendicular pairs. Try 64, or None."
+            )
+    if clipping not in ("one-sided", "symmetric"):
+        raise ValueError(f'clipping must be "one-sided" or "symmetric", not {clipping!r}.')
+
+
+def check_solver(high_order: Any, options: Any, prefix: Any) -> None:
+    """Refuse solver settings of the wrong type."""
+    if not isinstance(high_order, bool | np.bool_):
+        raise TypeError(f"high_order must be True or False, not {high_order!r}.")
+    if options is not None and not (
+        isinstance(options, Mapping) and all(isinstance(key, str) for key in options)
+    ):
+        raise TypeError('petsc_options must be a dictionary such as {"snes_monitor": None}.')
+    if prefix is not None and not isinstance(prefix, str):
+        raise TypeError(f"petsc_options_prefix must be a string or None, not {prefix!r}.")
+    if prefix and (not prefix[0].isalpha() or len(prefix.split()) > 1):
+        raise ValueError(
+            f"petsc_options_prefix must be one word that starts with a letter: {prefix!r}."
+        )

@@ -1,0 +1,1 @@
+"""Arms, lines and polynomial fits. It knows nothing of f and g."""
