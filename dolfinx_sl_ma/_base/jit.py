@@ -1,20 +1,66 @@
-"""The decorators that compile kernels."""
+"""The decorators that compile kernels, and the cache that keeps them.
 
+Kernels take and return plain arrays, or named tuples of them. Always call one with the same
+argument types. Cache files are replaced atomically, so ranks that compile together can then only
+overwrite a file with its equal.
+"""
+
+import hashlib
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PACKAGE = __name__.partition(".")[0]
+
+
+@cache
+def _fingerprint(module_name: str) -> str:
+    """A hash of a module's text and constants, and of all that it imports from the package."""
+    module = sys.modules[module_name]
+    parts = {hashlib.sha256(Path(str(module.__file__)).read_bytes()).hexdigest()}
+    for name, item in vars(module).items():
+        home = item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", "")
+        if isinstance(item, int | float):
+            parts.add(f"{name} = {item}")
+        elif str(home).startswith(f"{_PACKAGE}.") and home != module_name:
+            parts.add(_fingerprint(home))
+    return hashlib.sha256(repr(sorted(parts)).encode()).hexdigest()[:12]
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba's own looks at the kernel's file alone, and lets a full disk end the program."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            # Not sooner, when the kernel's module was still being imported.
+            name = f"{self._impl.filename_base}.{_fingerprint(self._py_func.__module__)}"
+            self._cache_file = IndexDataCacheFile(self.cache_path, name, source_stamp=0)
+            return super().load_overload(*arguments)
+        except Exception:  # A damaged file can fail in any way. Saving will replace it.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(*arguments)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, and cache beside the source or else in the user's cache folder."""
     # NumPy's error model drops the test before each division, which would block SIMD.
-    try:
-        return cast(Function, numba.njit(function, cache=True, error_model="numpy"))
-    except RuntimeError:  # No folder is writable: compile in every run.
-        return cast(Function, numba.njit(function, error_model="numpy"))
+    compiled = numba.njit(function, error_model="numpy")
+    with suppress(RuntimeError):  # No folder is writable: compile in every run.
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
