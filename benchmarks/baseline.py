@@ -13,13 +13,13 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_sl_ma._mesh.nodes import Nodes
-from dolfinx_sl_ma._stencils.fans import Stencil
+from dolfinx_sl_ma._stencils.fans import Fans
 
 
 def _arms(V: fem.FunctionSpace, width: float, num_directions: int) -> tuple[Any, Any, Any]:
     """The interior nodes, and by arm and node the lengths and the ends."""
     nodes = Nodes(V)
-    stencil = Stencil(nodes, np.full((1, len(nodes.interior)), width), num_directions, True)
+    stencil = Fans(nodes, np.full((1, len(nodes.interior)), width), num_directions, True)
     stencil.destroy()
     lengths = stencil.lengths()
     steps = np.pad(stencil.directions.T, ((0, 0), (0, 1)))[:, None] * lengths.T[..., None]

@@ -60,7 +60,7 @@ def convergence(page: Page, folder: Path) -> None:
     page.table("Error (Newton steps)", "problem", *(f"n = {n}" for n in SIDES), "rate")
     for name, domain in product(PROBLEMS, DOMAINS):
         page.row(f"{name}, {domain}", *_row(name, domain))
-    with mock.patch("dolfinx_sl_ma._equations.coupled.wide_gradient", _upwind_gradient):
+    with mock.patch("dolfinx_sl_ma._equations.frames.limited_gradient", _upwind_gradient):
         page.row("cap, square, upwind gradient", *_row("cap", "square"))
 
 

@@ -20,7 +20,7 @@ def count(name: str, m: int) -> tuple[list[list[int]], int, int]:
     msh = meshes.distribute(lambda: _arrays(6))
     with MongeAmpereProblem(unknown(msh), **CASES[name].data, **paper_stencil(msh, m)) as problem:
         problem.solve()
-        patch = problem._monotone._stencil.patch
+        patch = problem._scheme.stencil.patch
     index_map = problem.u.function_space.dofmap.index_map
     halo = np.delete(patch.global_index, patch.owned)
     owners = np.searchsorted(comm.allgather(index_map.local_range[1]), halo, side="right")

@@ -4,17 +4,20 @@ docs/high-order.md states the rule and its reasons.
 """
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Floats
 from .._base.parallel import anywhere, largest, spread
-from .._data.dependent import Coupling
-from .._equations.fitted import Defect, FittedScheme, FittedStencil
+from .._equations.dirichlet import Dirichlet
+from .._equations.equation import Equation, Source
+from .._equations.fitted import FittedOperator
 from .._mesh.nodes import Nodes
-from .._solver.newton import Equation, Limits, Newton, Progress, Stop
-from .._solver.options import Options
+from .._solver.newton import Limits, Newton
+from .._solver.system import Linear, Phase, Progress, Stop, System, one_step
+from .._stencils.fitted import FittedStencil
 
 # The correction is the result minus the monotone solution. These are shares of its size.
 _SETTLED = 0.05
@@ -24,8 +27,7 @@ _UNCERTAINTY = 0.12
 _DISTANCE = 0.5
 _STEPS_TO_SETTLE = 6
 # Failure is no error here, so the solvers give up early.
-_LIMITS = Limits(step_tolerance=1e-9, steps=50, krylov_iterations=100, krylov_growth=1e3)
-_MORE_FILL = {"fine_pc_factor_levels": 1, "fine_sub_pc_factor_levels": 1}
+LIMITS = Limits(step_tolerance=1e-9, steps=50, krylov_iterations=100, krylov_growth=1e3)
 
 
 class Verdict(NamedTuple):
@@ -42,25 +44,32 @@ class _Trial:
         self,
         nodes: Nodes,
         newton: Newton,
-        scheme: FittedScheme,
+        stencil: FittedStencil,
+        source: Source,
         monotone: Floats,
         resolution: float,
     ) -> None:
-        self._comm, self._newton, self._scheme = nodes.comm, newton, scheme
-        self._monotone, self._progress = monotone, Progress(resolution)
+        self._nodes, self._comm, self._newton, self._stencil = nodes, nodes.comm, newton, stencil
+        self._source, self._monotone, self._progress = source, monotone, Progress(resolution)
+        self._equation = self._equation_with(stencil.weights)
         self._range = spread(nodes.comm, monotone)
         self._allowed = _DISTANCE * math.sqrt(largest(nodes.comm, nodes.spacing) / nodes.length)
-        self._linear_options: dict[str, int] = {}
+        self._more_fill = False
         # Where f = 0, a linear solve that fails at once is the usual end of a hopeless case.
-        self._hopeful = not anywhere(nodes.comm, scheme.degenerate)
+        self._hopeful = not anywhere(nodes.comm, np.any(stencil.fitted & ~source.positive))
 
-    def _iterate(self, equation: Equation, v: Floats, progress: Progress, stop: Stop) -> Floats:
+    def _equation_with(self, weights: Floats) -> Equation:
+        operator = FittedOperator(self._nodes, self._stencil, weights)
+        boundary = Dirichlet(~self._stencil.fitted, self._monotone)
+        return Equation(self._comm, operator, self._source, boundary)
+
+    def _iterate(self, system: System, v: Floats, progress: Progress, stop: Stop) -> Floats:
         """Take Newton steps. Without an M-matrix ILU(0) may fail: then go on with ILU(1)."""
-        with Options(self._newton.snes.getOptionsPrefix(), self._linear_options).inserted():
-            v = self._newton.solve(equation, v, progress, False, stop)
-        if progress.linear_solve_failed and self._hopeful and not self._linear_options:
-            self._linear_options = _MORE_FILL
-            return self._iterate(equation, v, progress, stop)
+        with self._newton.more_fill() if self._more_fill else nullcontext():
+            v = self._newton.solve([Phase(system)], v, progress, stop)
+        if progress.linear_solve_failed and self._hopeful and not self._more_fill:
+            self._more_fill = True
+            return self._iterate(system, v, progress, stop)
         return v
 
     def _correction(self, v: Floats) -> float:
@@ -78,15 +87,20 @@ class _Trial:
         return astray or len(steps) >= _STEPS_TO_SETTLE or self._settled(steps, v)
 
     def _uncertainty(self, v: Floats) -> float:
+        """How far v would move under the rival fit, as a share of the correction."""
+        defect = self._equation_with(self._stencil.rival_weights).residual(v)
+        defect -= self._equation.residual(v)
         progress = Progress(0.0)
-        self._iterate(Defect(self._scheme), v, progress, lambda steps, v: True)
-        solved = progress.stopped or progress.converged
+        self._iterate(
+            Linear(self._equation, v, defect, self._equation.jacobian()), v, progress, one_step
+        )
+        solved = progress.steps and (progress.stopped or progress.converged)
         return progress.steps[0] / self._correction(v) if solved else math.inf
 
     def verdict(self) -> Verdict:
         progress = self._progress
         too_far = f"it strayed by over {self._allowed:.1%} of the range from the monotone solution"
-        v = self._iterate(self._scheme, self._monotone, progress, self._first_look_ends)
+        v = self._iterate(self._equation, self._monotone, progress, self._first_look_ends)
         if self._too_far(progress.steps, v):
             return Verdict(None, too_far)
         if not (progress.converged or (progress.stopped and self._settled(progress.steps, v))):
@@ -97,7 +111,7 @@ class _Trial:
         uncertainty = self._uncertainty(v)
         if uncertainty <= 1.3 * _UNCERTAINTY and not progress.converged:
             self._hopeful = True
-            v = self._iterate(self._scheme, v, progress, self._too_far)
+            v = self._iterate(self._equation, v, progress, self._too_far)
             if self._too_far(progress.steps, v):
                 return Verdict(None, too_far)
             if not (progress.converged or progress.steps[-1] <= _CONVERGED * self._correction(v)):
@@ -114,24 +128,22 @@ class _Trial:
 
 
 class HighOrderStage:
-    """Owns the stage's SNES, and its stencil for as long as the mesh stays. All collective."""
+    """Owns the stage's solver, and its stencil for as long as the mesh stays. All collective."""
 
-    def __init__(self, nodes: Nodes, options: Options) -> None:
-        self._newton = Newton(nodes.comm, options, "high_order_", _LIMITS)
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
         self._stencil: FittedStencil | None = None
 
-    def improve(
-        self, nodes: Nodes, monotone: Floats, source: Floats | Coupling, resolution: float
-    ) -> Verdict:
+    def improve(self, nodes: Nodes, monotone: Floats, source: Source, resolution: float) -> Verdict:
         """Solve the fitted scheme from the monotone solution, and judge the result."""
         if self._stencil is None:
             self._stencil = FittedStencil(nodes)
-        scheme = FittedScheme(nodes, self._stencil, source, monotone)
         try:
-            return _Trial(nodes, self._newton, scheme, monotone, resolution).verdict()
+            return _Trial(
+                nodes, self._newton, self._stencil, source, monotone, resolution
+            ).verdict()
         finally:
             self._newton.release()
-            scheme.destroy()
 
     def drop_stencil(self) -> None:
         """Free the stencil."""

@@ -1,42 +1,77 @@
-"""Refuse a stencil that cannot fit, before the operating system kills the program."""
+"""Refuse what cannot fit, before the operating system kills the program."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
-from .parallel import reduced, shared_errors
+from .parallel import shared_errors
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# By file system: the limit, the usage, and the entry of memory.stat for files that can be dropped.
+_CGROUP_FILES = {
+    "cgroup2": ("memory.max", "memory.current", ("active_file", "inactive_file")),
+    "cgroup": (
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+}
 
 
-class _StencilTooLargeError(ValueError, MemoryError):
+class _TooLargeError(ValueError, MemoryError):
     """It is both a bad argument and a lack of memory, and may be caught as either."""
 
 
-def available_bytes() -> float:
-    """The memory that this machine can still give, or its total where that is not known."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    with suppress(OSError, IndexError):
-        limits.append(
-            1024.0 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(float(Path(path).read_text()))
-    return min(limits)
+def _rows(path: Path, separator: str | None = None) -> list[list[str]]:
+    """The words of each line, or nothing where the system has no such file."""
+    try:
+        return [line.split(separator) for line in path.read_text(errors="replace").splitlines()]
+    except OSError:
+        return []
 
 
-def require_memory(comm: MPI.Comm, num_bytes: float, num_directions: int) -> None:
-    """Raise unless each machine has the bytes that its ranks ask for. Collective."""
+def _control_groups(proc: Path) -> Iterator[tuple[str, Path]]:
+    """The kind and the folder of this process's memory cgroups, and of all their parents."""
+    own = {
+        "cgroup" if controllers else "cgroup2": Path(":".join(path))
+        for _, controllers, *path in _rows(proc / "self/cgroup", ":")
+        if not controllers or "memory" in controllers.split(",")
+    }
+    for _, _, _, root, mount, *_, kind, _, options in _rows(proc / "self/mountinfo"):
+        if kind in own and (kind == "cgroup2" or "memory" in options.split(",")):
+            # A container may see its own group only, mounted as the root.
+            inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
+            yield from ((kind, Path(mount, group)) for group in (inside, *inside.parents))
+
+
+def available_bytes(proc: Path = Path("/proc")) -> dict[str, float]:
+    """What the machine can still give, and each control group that limits this process."""
+    free = [1024.0 * int(row[1]) for row in _rows(proc / "meminfo") if row[0] == "MemAvailable:"]
+    limits = {"one machine": min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *free])}
+    for kind, folder in _control_groups(proc):
+        limit, usage, droppable = _CGROUP_FILES[kind]
+        with suppress(IndexError, ValueError):  # No such file, or no limit.
+            room = int(_rows(folder / limit)[0][0])
+            used = sum(int(row[0]) for row in _rows(folder / usage))
+            files = sum(int(row[1]) for row in _rows(folder / "memory.stat") if row[0] in droppable)
+            limits[f"the control group {folder}"] = max(room - max(used - files, 0), 0)
+    return limits
+
+
+def require_memory(comm: MPI.Comm, num_bytes: float, what: str, remedy: str) -> None:
+    """Raise unless each machine and job has the bytes that its ranks ask for. Collective."""
+    with shared_errors(comm):
+        limits = available_bytes()
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = reduced(machine, num_bytes)
+    requests = machine.allgather((num_bytes, set(limits)))
     machine.Free()
     with shared_errors(comm):
-        if needed > (available := available_bytes()):
-            raise _StencilTooLargeError(
-                f"A stencil with {num_directions} directions needs at least {needed / 1e9:.3g} GB "
-                f"of memory on one machine, which has {available / 1e9:.3g} GB available. "
-                "Lower num_directions or stencil_width, or use a coarser mesh or more machines."
-            )
+        for place, available in limits.items():
+            needed = sum(asked for asked, places in requests if place in places)
+            if needed > available:
+                raise _TooLargeError(
+                    f"{what} needs at least {needed / 1e9:.3g} GB of memory in {place}, which has "
+                    f"{available / 1e9:.3g} GB available. {remedy}"
+                )

@@ -2,8 +2,10 @@
 
 import pickle
 import signal
+import sys
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,7 +13,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-_interrupt = threading.Event()
+# A plain list, since a KeyboardInterrupt could leave the lock of a threading.Event held.
+_interrupts: list[int] = []
 
 
 def reduced(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
@@ -71,9 +74,20 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         raise_everywhere(comm, None)
 
 
+def warn_everywhere(comm: MPI.Comm, messages: Iterable[str]) -> None:
+    """Give every rank the warnings of all, at the line that called the package. Collective."""
+    package, frame, level = __name__.partition(".")[0], sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    everyone = set().union(*comm.allgather(set(messages)))
+    with shared_errors(comm):  # A filter may turn them into errors.
+        for message in sorted(everyone):
+            warnings.warn(message, stacklevel=level)
+
+
 def interrupted() -> bool:
     """Whether a Ctrl-C is waiting on this rank."""
-    return _interrupt.is_set()
+    return bool(_interrupts)
 
 
 @contextmanager
@@ -81,6 +95,8 @@ def deferred_interrupts() -> Iterator[None]:
     """Hold back Ctrl-C until the next `raise_everywhere`. A second Ctrl-C acts at once.
 
     Otherwise it would strike the ranks at different places, and leave some waiting for the others.
+    One that comes after the last meeting is raised when the block has ended, on its rank alone. So
+    the block must hold all of a method's communication.
     """
     if (
         threading.current_thread() is not threading.main_thread()
@@ -90,14 +106,17 @@ def deferred_interrupts() -> Iterator[None]:
         return
 
     def remember(*_: object) -> None:
-        _interrupt.set()
+        _interrupts.append(signal.SIGINT)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     signal.signal(signal.SIGINT, remember)
     try:
         yield
-        if interrupted():
-            raise KeyboardInterrupt
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        _interrupt.clear()
+        try:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            waiting = interrupted()
+        finally:
+            _interrupts.clear()
+    if waiting:
+        raise KeyboardInterrupt

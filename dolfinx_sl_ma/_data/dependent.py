@@ -1,6 +1,5 @@
 """Right-hand sides that depend on u and ∇u."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,12 +31,10 @@ class Linearized(NamedTuple):
     by_gradient: Floats
 
 
-# The right-hand side as a function of v and its gradient at the owned nodes. Collective.
-Coupling = Callable[[Floats, Floats], Linearized]
-
-
-def check_first_order(name: str, data: Expr, u: fem.Function) -> None:
+def check_first_order(name: str, data: Any, u: fem.Function) -> None:
     """Refuse second derivatives of u."""
+    if not depends_on(data, u):
+        return
     for grad in extract_type(expand_derivatives(data), Grad):
         if grad.ufl_operands[0] == Grad(u):
             raise ValueError(
@@ -46,7 +43,7 @@ def check_first_order(name: str, data: Expr, u: fem.Function) -> None:
             )
 
 
-class DependentSource:
+class DependentData:
     """A right-hand side ψ(x, u, ∇u), which UFL differentiates. Construction is collective.
 
     Two P1 functions stand in for u and ∇u, so the scheme can choose the gradient at each node.

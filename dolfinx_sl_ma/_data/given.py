@@ -38,16 +38,14 @@ def check_values(name: str, values: Floats, nodes: Nodes, plane: Plane, eps: flo
     )
 
 
-class GivenSource:
+class GivenData:
     """A right-hand side that does not depend on u. Construction is collective."""
 
     def __init__(self, name: str, data: Any, V: fem.FunctionSpace) -> None:
         self._data = NodalData(name, data, V)
 
-    def read(self, nodes: Nodes, plane: Plane, guess: Floats | None) -> Floats:
-        """Give f at the owned nodes, whatever the guess, and 0 on the boundary. Collective."""
+    def read(self, nodes: Nodes, plane: Plane) -> Floats:
+        """Give f at the owned nodes, and 0 on the boundary. Collective."""
         values = self._data.read(nodes, nodes.interior, keep_negative=True)
         check_values(self._data.name, values, nodes, plane, max(nodes.eps, self._data.eps))
-        f = np.zeros(nodes.num_owned)
-        f[nodes.interior] = as_f(self._data.name, values)
-        return f
+        return nodes.padded(as_f(self._data.name, values))

@@ -1,59 +1,81 @@
-"""Feng and Jensen's monotone scheme as a nonlinear system."""
+"""Feng and Jensen's monotone `Operator`: the largest H over the frames of a wide stencil."""
+
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats
-from .._base.parallel import shared_errors
+from .._base.arrays import Floats, Indices, Mask
+from .._mesh.interpolation import cell_planes
 from .._mesh.nodes import Nodes
-from .._solver.preconditioner import coarse_space
-from .._stencils.fans import Stencil
+from .._solver.system import Groups
+from .._stencils.fans import Fans
 from .._stencils.frames import Frames
 from . import bellman
+from .equation import Gradient
+from .gradient import limited_gradient, slope_floor
 
 
-class MonotoneScheme:
-    """H = 0 at interior nodes, in rows scaled by `Stencil.scales`, and v = g on the boundary.
+class FrameOperator:
+    """H at the interior nodes, in rows scaled by `Fans.scales`. Its derivative is an M-matrix."""
 
-    All methods are collective.
-    """
-
-    def __init__(self, nodes: Nodes, stencil: Stencil, f: Floats, g: Floats) -> None:
-        """`f` and `g` are given at the owned nodes."""
+    def __init__(self, nodes: Nodes, stencil: Fans) -> None:
         self.patch = stencil.patch
-        self._comm, self._stencil = nodes.comm, stencil
-        self._f, self._g = f, g
+        self._nodes, self._stencil = nodes, stencil
         self._frames = Frames(stencil)
-        # Where f = 0 each row follows one line, and sums over groups of nodes do not help.
-        elliptic = stencil.spatial_order[f[stencil.rows[stencil.spatial_order]] > 0]
-        widths = stencil.widths[stencil.fans[0, elliptic]]
-        self.coarse = coarse_space(nodes, self.patch, stencil.rows[elliptic], widths)
 
-    def residual(self, v: Floats, poisson: bool) -> Floats:
-        """The residual at v, or with `poisson` that of the linear equation for B = I/2."""
-        return self._residual(self.patch.gather(v), poisson)
+    def _policy(self, v: Floats, f: Floats) -> tuple[Indices, Indices]:
+        """The fan and the frame with the largest residual in each row."""
+        stencil, f_on_patch = self._stencil, np.zeros(len(v))
+        f_on_patch[self.patch.owned] = f
+        planes = cell_planes(self.patch.points, self.patch.cells, v)
+        frames, H = bellman.best_frames(stencil.arrays(), planes, v, f_on_patch)
+        fans = stencil.fans[0]
+        for others in stencil.fans[1:]:
+            better = stencil.scales[others] * H[others] > stencil.scales[fans] * H[fans]
+            fans = np.where(better, others, fans)
+        return fans, frames[fans]
 
-    def _residual(self, on_patch: Floats, poisson: bool) -> Floats:
-        stencil, frames = self._stencil, self._frames
-        with shared_errors(self._comm):
-            if not poisson:
-                f = np.zeros(len(on_patch))
-                f[self.patch.owned] = self._f
-                frames.choose(*stencil.policy(on_patch, f))
-            H, self._by_slope, self._by_f = bellman.linearize(
-                frames.slopes(on_patch), frames.lengths, self._f[stencil.rows], poisson
-            )
-            self._row_scale = stencil.scales[frames.fans]
-            residual = on_patch[self.patch.owned] - self._g
-            residual[stencil.rows] = self._row_scale * H
-            return residual
+    def evaluate(self, v: Floats, f: Floats) -> tuple[Floats, Floats]:
+        """H and its derivative by f."""
+        frames, padded = self._frames, self._nodes.padded
+        frames.choose(*self._policy(v, f))
+        H, by_slope, by_f = bellman.linearize(
+            frames.slopes(v), frames.lengths, f[self._stencil.rows]
+        )
+        scales = self._stencil.scales[frames.fans]
+        self._by_slope = (scales, by_slope)
+        return padded(scales * H), padded(scales * by_f)
 
-    def jacobian(self) -> csr_array:
-        """The generalized derivative of the last residual, an M-matrix."""
-        with shared_errors(self._comm):
-            return self._frames.matrix(self._row_scale[:, None] * self._by_slope, 1.0)
+    def derivative(self) -> csr_array:
+        """The derivative of the last H by v."""
+        scales, by_slope = self._by_slope
+        return self._frames.matrix(scales[:, None] * by_slope)
 
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        if self.coarse is not None:
-            self.coarse.destroy()
+    def laplacian(self) -> tuple[csr_array, Floats]:
+        """The rows of −Δ along the axes, in `derivative`'s memory, and their scales."""
+        frames = self._frames
+        frames.choose_axes()
+        scales = self._stencil.scales[frames.fans] / 2
+        by_slope = -2 * scales[:, None] / (frames.lengths + np.roll(frames.lengths, 2, axis=1))
+        return frames.matrix(by_slope), self._nodes.padded(scales)
+
+    @cached_property
+    def _axes(self) -> Frames:
+        return Frames(self._stencil)
+
+    def gradient(self, v: Floats) -> Gradient:
+        """The gradient from the arms along the axes. Collective."""
+        floor = slope_floor(self._nodes, v[self.patch.owned])
+        values, by_slope = limited_gradient(self._axes.slopes(v), self._axes.lengths, floor)
+        return Gradient(
+            self._nodes.padded(values),
+            lambda factors: self._axes.matrix(np.tile(factors[self._stencil.rows], 2) * by_slope),
+        )
+
+    def groups(self, elliptic: Mask) -> Groups:
+        """Where f = 0 each row follows one line, and sums over groups of nodes do not help."""
+        stencil = self._stencil
+        chosen = stencil.spatial_order[elliptic[stencil.rows[stencil.spatial_order]]]
+        members, widths = stencil.rows[chosen], stencil.widths[stencil.fans[0, chosen]]
+        return Groups(members, self._nodes.area[members] / widths**2)

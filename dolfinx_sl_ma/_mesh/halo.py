@@ -34,6 +34,7 @@ class Patch:
         cells: Their triangles, anticlockwise.
         star: The cells around node i are `star[offsets[i]:offsets[i + 1]]`.
         neighbours: The cell across the facet opposite each corner, negative on the outline.
+        arrays: All of these, for kernels.
     """
 
     def __init__(self, nodes: Nodes, reach: Floats) -> None:
@@ -53,6 +54,9 @@ class Patch:
 
         self.offsets, self.star = topology.cells_around_nodes(self.cells, len(self.points))
         self.neighbours = topology.cell_neighbours(self.cells, self.offsets, self.star)
+        self.arrays = topology.Triangles(
+            self.points, self.cells, self.neighbours, self.offsets, self.star
+        )
         cell, corner = np.nonzero(self.neighbours == topology.OVERLAP)
         folded = self.cells[cell, (corner + 1) % 3] - start
         nodes.refuse(
@@ -74,11 +78,12 @@ class Patch:
         self._scatter.scatter(self._source, self._target)
         return np.array(self._target.array_r)
 
-    def outline(self) -> tuple[Floats, Indices]:
-        """The facets with one cell, as rows (tail, head) with that cell on the left; the cells."""
+    def outline(self) -> topology.Outline:
+        """The facets with one cell."""
         cell, corner = np.nonzero(self.neighbours == topology.NO_CELL)
         tail, head = self.cells[cell, (corner + 1) % 3], self.cells[cell, (corner + 2) % 3]
-        return np.hstack([self.points[tail], self.points[head]]), cell.astype(np.int32)
+        facets = np.hstack([self.points[tail], self.points[head]])
+        return topology.Outline(facets, cell.astype(np.int32))
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

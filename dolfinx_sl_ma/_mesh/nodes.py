@@ -47,6 +47,7 @@ class Nodes:
         geometry_node[V.dofmap.list] = geometry_dofmap(msh)[:, :3]
         self.x: Floats = self._geometry[geometry_node].astype(np.float64)
         self.points, self._origin, self.axes = flatten(self.comm, self.x, self.eps)
+        self.dimension: int = msh.topology.dim
         self.low = reduced(self.comm, [c.min(initial=np.inf) for c in self.points.T], MPI.MIN)
         self.high = reduced(self.comm, [c.max(initial=-np.inf) for c in self.points.T], MPI.MAX)
         self.diameter = float(np.linalg.norm(self.high - self.low))
@@ -104,6 +105,12 @@ class Nodes:
     def with_ghosts(self, owned: Floats) -> Floats:
         """Extend values at the owned nodes to the local ones. Collective."""
         return self.combined(np.pad(owned, (0, len(self.x) - self.num_owned)))
+
+    def padded(self, inside: Floats) -> Floats:
+        """Extend values at the interior nodes to the owned ones, by 0."""
+        values = np.zeros((self.num_owned, *inside.shape[1:]))
+        values[self.interior] = inside
+        return values
 
     def _sum_over_cells(self, values: Floats) -> Floats:
         corners = self.space.dofmap.list[: len(self.cells)]

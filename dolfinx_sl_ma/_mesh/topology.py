@@ -1,12 +1,34 @@
 """Connectivity of a triangle mesh whose cells run anticlockwise."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._base.arrays import Indices
+from .._base.arrays import Floats, Indices
 from .._base.jit import kernel
 
 NO_CELL = -1
 OVERLAP = -2
+
+
+class Triangles(NamedTuple):
+    """A mesh as kernels take it. `halo.Patch` explains the arrays."""
+
+    points: Floats
+    cells: Indices
+    neighbours: Indices
+    offsets: Indices
+    star: Indices
+
+
+class Outline(NamedTuple):
+    """The facets with one cell, and those cells.
+
+    A facet is a row (x, y of its tail, x, y of its head) with its cell on the left.
+    """
+
+    facets: Floats
+    cells: Indices
 
 
 @kernel

@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._data.nodal import check_data, is_number
+from .._data.dependent import check_first_order
+from .._data.nodal import check_bcs, check_data, is_number
 from .._mesh.geometry import check_triangles
 
 
@@ -43,7 +44,7 @@ def check_unknown(u: Any) -> None:
         )
 
 
-def exactly_one(**arguments: Any) -> tuple[str, Any]:
+def _exactly_one(**arguments: Any) -> tuple[str, Any]:
     """The name and value of the one argument, out of two, that is not None."""
     given = [(name, value) for name, value in arguments.items() if value is not None]
     if len(given) != 1:
@@ -51,6 +52,23 @@ def exactly_one(**arguments: Any) -> tuple[str, Any]:
         problem = "not both" if given else "but neither was given"
         raise ValueError(f"Pass exactly one of {first} and {second}, {problem}.")
     return given[0]
+
+
+def check_source(f: Any, det: Any, u: fem.Function) -> tuple[str, Any]:
+    """Refuse all but one valid right-hand side. Return its name and its data."""
+    name, data = _exactly_one(f=f, det=det)
+    check_data(name, data, u.function_space)
+    check_first_order(name, data, u)
+    return name, data
+
+
+def check_boundary(g: Any, bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC] | None:
+    """Refuse all but one valid form of Dirichlet values. Return `bcs` as a list, if given."""
+    _exactly_one(g=g, bcs=bcs)
+    if bcs is None:
+        check_data("g", g, V)
+        return None
+    return check_bcs(bcs, V)
 
 
 def check_stencil(width: Any, num_directions: Any, clipping: Any, V: fem.FunctionSpace) -> None:

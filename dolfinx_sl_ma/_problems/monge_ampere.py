@@ -2,29 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from time import perf_counter
-from typing import Any, Literal, NamedTuple, Self
-
-from mpi4py import MPI
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from .._analysis.gap import boundary_gap
-from .._analysis.high_order import HighOrderStage, Verdict
+from .._analysis.high_order import LIMITS, HighOrderStage, Verdict
 from .._base.arrays import Floats
-from .._base.parallel import anywhere, deferred_interrupts, largest, shared_errors
-from .._data.dependent import Coupling, DependentSource, check_first_order, depends_on
-from .._data.given import GivenSource
-from .._data.nodal import BoundaryConditions, Data, NodalData, check_bcs, check_data
-from .._data.units import Plane, Units
+from .._base.parallel import anywhere, deferred_interrupts, shared_errors
+from .._data.nodal import BoundaryConditions, Data, NodalData
 from .._mesh.nodes import Nodes
-from .._solver.newton import Progress
+from .._solver.newton import Newton
 from .._solver.options import Options
+from .._solver.system import Progress
 from . import arguments
-from .monotone_stage import MonotoneStage
-from .report import ConvergenceError, Report, Timings
+from .frame_scheme import FrameScheme
+from .life_cycle import LifeCycle
+from .posed import Posed, read_g, source_reader
+from .report import ConvergenceError, Report, Stopwatch
 
 
 class _Solution(NamedTuple):
@@ -34,7 +31,7 @@ class _Solution(NamedTuple):
     monotone: Floats
 
 
-class MongeAmpereProblem:
+class MongeAmpereProblem(LifeCycle):
     """Find the convex u with det D²u = (f/2)² in the domain and u = g on its boundary.
 
     The constructor and all methods are collective on the mesh's communicator.
@@ -78,43 +75,35 @@ class MongeAmpereProblem:
     ) -> None:
         arguments.check_unknown(u)
         V = u.function_space
-        self._u = u
-        self._comm: MPI.Comm = V.mesh.comm
-        with shared_errors(self._comm):
-            name, source = arguments.exactly_one(f=f, det=det)
-            check_data(name, source, V)
-            if depends_on(source, u):
-                check_first_order(name, source, u)
-            arguments.exactly_one(g=g, bcs=bcs)
-            if bcs is None:
-                check_data("g", g, V)
-            else:
-                bcs = check_bcs(bcs, V)
-            arguments.check_stencil(stencil_width, num_directions, clipping, V)
-            arguments.check_solver(high_order, petsc_options, petsc_options_prefix)
-        settings = (stencil_width is None, num_directions, clipping, bool(high_order))
-        if len(set(self._comm.allgather(settings))) > 1:
-            raise ValueError(
-                "The ranks differ in their stencil or high_order. Pass the same on all."
-            )
+        with deferred_interrupts():
+            super().__init__(V.mesh)
+            with shared_errors(self._comm):
+                name, source = arguments.check_source(f, det, u)
+                bcs = arguments.check_boundary(g, bcs, V)
+                arguments.check_stencil(stencil_width, num_directions, clipping, V)
+                arguments.check_solver(high_order, petsc_options, petsc_options_prefix)
+            settings = (stencil_width is None, num_directions, clipping, bool(high_order))
+            if len(set(self._comm.allgather(settings))) > 1:
+                raise ValueError(
+                    "The ranks differ in their stencil or high_order. Pass the same on all."
+                )
 
-        self._nodes = Nodes(V)
-        width = None if stencil_width is None else NodalData("stencil_width", stencil_width, V)
-        num_directions = None if num_directions is None else int(num_directions)
-        self._source = (
-            DependentSource(name, source, u)
-            if depends_on(source, u)
-            else GivenSource(name, source, V)
-        )
-        self._g = NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, u.x.array.dtype)
-        prefix = "monge_ampere_" if petsc_options_prefix is None else petsc_options_prefix
-        options = Options(prefix, petsc_options or {})
-        symmetric = clipping == "symmetric"
-        self._monotone = MonotoneStage(self._nodes, options, width, num_directions, symmetric)
-        self._high_order = HighOrderStage(self._nodes, options) if high_order else None
-        self._last: _Solution | None = None
-        self._report: Report | None = None
-        self._destroyed = False
+            self._u, self._nodes = u, Nodes(V)
+            self._source = source_reader(name, source, u)
+            self._g = (
+                NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, u.x.array.dtype)
+            )
+            width = None if stencil_width is None else NodalData("stencil_width", stencil_width, V)
+            num_directions = None if num_directions is None else int(num_directions)
+            self._scheme = FrameScheme(self._nodes, width, num_directions, clipping == "symmetric")
+            prefix = "monge_ampere_" if petsc_options_prefix is None else petsc_options_prefix
+            self._options = Options(prefix, petsc_options or {})
+            solver = partial(Newton, self._comm, self._lease, self._options)
+            self._newton = solver()
+            self._high_order = HighOrderStage(solver("high_order_", LIMITS)) if high_order else None
+            self._last: _Solution | None = None
+            self._report: Report | None = None
+            self._options.warn(self._comm)
 
     @property
     def u(self) -> fem.Function:
@@ -123,12 +112,17 @@ class MongeAmpereProblem:
 
     @property
     def solver(self) -> PETSc.SNES:
-        """The SNES that solves the monotone scheme."""
-        return self._monotone.newton.snes
+        """The SNES that solves the monotone scheme.
+
+        Raises:
+            ValueError: If the problem has been destroyed. `report` keeps the counts.
+        """
+        self._check_open()
+        return self._newton.handle()
 
     @property
     def report(self) -> Report | None:
-        """The record of the last solve, or `None` before the first."""
+        """The record of the last solve. `None` before the first, or if it was cut short."""
         return self._report
 
     def solve(self) -> fem.Function:
@@ -139,14 +133,16 @@ class MongeAmpereProblem:
 
         Raises:
             ConvergenceError: If Newton's method did not converge.
-            ValueError, TypeError: For bad data.
+            ValueError, TypeError: For bad data, or for options that PETSc refuses.
         """
-        self._check_alive()
-        with deferred_interrupts():
-            solution = self._solve()
-        self._last = solution
-        self._u.x.array[: len(solution.result)] = solution.result
-        self._u.x.scatter_forward()
+        with self._working():
+            self._report = None
+            solution, report = self._solve()
+            with_ghosts = self._nodes.with_ghosts(solution.result)
+            self._options.note_unread(self._comm)
+            self._options.warn(self._comm)
+            # That was the last meeting. Nothing can fail from here on.
+            self._last, self._report, self._u.x.array[:] = solution, report, with_ghosts
         return self._u
 
     def boundary_gap(self) -> fem.Function:
@@ -155,81 +151,48 @@ class MongeAmpereProblem:
         Where the domain or the data is not convex, the solution may not attain g. This P1 function
         estimates where and by how much, for the last successful solve. It is never negative.
         """
-        self._check_alive()
-        if self._last is None:
-            raise ValueError("There is no solution on this mesh yet. Call solve() first.")
-        gap = fem.Function(self._u.function_space, name="boundary_gap", dtype=self._u.x.array.dtype)
-        gap.x.array[: self._nodes.num_owned] = boundary_gap(self._nodes, self._last.result)
-        gap.x.scatter_forward()
+        with self._working():
+            if self._last is None:
+                raise ValueError("There is no solution on this mesh yet. Call solve() first.")
+            u, nodes = self._u, self._nodes
+            gap = fem.Function(u.function_space, name="boundary_gap", dtype=u.x.array.dtype)
+            gap.x.array[:] = nodes.with_ghosts(boundary_gap(nodes, self._last.result))
         return gap
 
-    def _solve(self) -> _Solution:
-        clock = [perf_counter()]
-        guess = self._read_guess()
-        self._follow_mesh()
-        nodes, g = self._nodes, self._read_g()
-        plane = Plane(nodes, g)
-        f = self._source.read(nodes, plane, guess)
-        units = Units(nodes, plane, f)
-        source: Floats | Coupling = f / units.scale
-        if isinstance(self._source, DependentSource):
-            source = partial(self._source.linearize, nodes, units)
-        clock.append(perf_counter())
+    def _solve(self) -> tuple[_Solution, Report]:
+        watch = Stopwatch()
+        with watch.timing("data"):
+            guess = self._read_guess()
+            nodes = self._follow_mesh()
+            posed = self._source.pose(nodes, read_g(self._g, nodes), guess)
+        with watch.timing("stencil"):
+            self._newton.release()
+            self._scheme.prepare(nodes, posed)
+        with watch.timing("newton"):
+            progress, plan = (
+                Progress(posed.units.resolution),
+                partial(self._scheme.phases, nodes, posed),
+            )
+            v = self._source.solve(self._newton, plan, posed.start(nodes), progress)
+        with watch.timing("high_order"):
+            verdict = self._improve(posed, v, progress)
 
-        stencil = self._monotone.stencil(nodes, None if callable(source) else f, plane)
-        clock.append(perf_counter())
-
-        progress = Progress(units.resolution)
-        v = self._monotone.solve(nodes, stencil, units, source, guess, progress)
-        if isinstance(self._source, DependentSource) and (progress.converged or not progress.steps):
-            self._source.check(nodes, plane)
-        clock.append(perf_counter())
-
-        verdict = Verdict(None, "it was not asked for")
-        if self._high_order is not None and progress.converged:
-            verdict = self._high_order.improve(nodes, v, source, units.resolution)
-        elif self._high_order is not None:
-            verdict = Verdict(None, "the monotone scheme was not solved")
-        clock.append(perf_counter())
-
-        self._report = Report(
-            converged=progress.converged,
-            reason=progress.reason,
-            newton_iterations=len(progress.steps),
-            linear_iterations=progress.linear_iterations,
-            step_norms=tuple(units.scale * step for step in progress.steps),
-            num_directions=stencil.directions.shape[1] // 2,
-            stencil_width=(
-                -largest(self._comm, -stencil.widths),
-                largest(self._comm, stencil.widths),
-            ),
-            high_order=verdict.v is not None,
-            high_order_reason=verdict.reason,
-            timings=Timings(*np.diff(clock).tolist()),
-        )
+        report = self._make_report(posed, progress, verdict, watch)
         if not progress.converged:
+            self._report = report
             message = f"Newton's method did not converge: {progress.reason}. u is unchanged."
-            raise ConvergenceError(message, self._report)
-        solution = _Solution(units.to_u(v if verdict.v is None else verdict.v), units.to_u(v))
-        solution.result[nodes.boundary] = g
-        return solution
+            raise ConvergenceError(message, report)
+        result = posed.units.to_u(v if verdict.v is None else verdict.v)
+        return _Solution(np.where(nodes.boundary, posed.g, result), posed.units.to_u(v)), report
 
-    def _follow_mesh(self) -> None:
+    def _follow_mesh(self) -> Nodes:
         if self._nodes.moved():
             self._nodes, self._last = Nodes(self._u.function_space), None
-            self._monotone.drop_stencil()
+            self._newton.release()
+            self._scheme.destroy()
             if self._high_order is not None:
                 self._high_order.drop_stencil()
-
-    def _read_g(self) -> Floats:
-        boundary = np.flatnonzero(self._nodes.boundary)
-        g = self._g.read(self._nodes, boundary)
-        self._nodes.refuse(
-            boundary[~np.isfinite(g)],
-            f"{self._g.name} is not finite at {{count}} boundary node(s), one of them at "
-            "{where}. Give finite Dirichlet values on the whole boundary.",
-        )
-        return g
+        return self._nodes
 
     def _read_guess(self) -> Floats | None:
         """The values of u at the owned nodes, or None if they are all zero inside."""
@@ -247,22 +210,32 @@ class MongeAmpereProblem:
             return np.where(nodes.boundary, 0.0, u.astype(np.float64))
         return self._last.monotone
 
-    def _check_alive(self) -> None:
-        if self._destroyed:
-            raise ValueError("This problem has been destroyed. Create a new MongeAmpereProblem.")
+    def _improve(self, posed: Posed, v: Floats, progress: Progress) -> Verdict:
+        if self._high_order is None:
+            return Verdict(None, "it was not asked for")
+        if not progress.converged:
+            return Verdict(None, "the monotone scheme was not solved")
+        return self._high_order.improve(self._nodes, v, posed.source, progress.resolution)
 
-    def destroy(self) -> None:
-        """Free the stencil and the PETSc objects. `u` and `report` remain. Collective."""
-        if not self._destroyed:
-            self._destroyed = True
-            self._monotone.destroy()
-            if self._high_order is not None:
-                self._high_order.destroy()
+    def _make_report(
+        self, posed: Posed, progress: Progress, verdict: Verdict, watch: Stopwatch
+    ) -> Report:
+        num_directions, stencil_width = self._scheme.extent(self._nodes)
+        return Report(
+            converged=progress.converged,
+            reason=progress.reason,
+            newton_iterations=len(progress.steps),
+            linear_iterations=progress.linear_iterations,
+            step_norms=tuple(posed.units.scale * step for step in progress.steps),
+            num_directions=num_directions,
+            stencil_width=stencil_width,
+            high_order=verdict.v is not None,
+            high_order_reason=verdict.reason,
+            timings=watch.timings(),
+        )
 
-    def __enter__(self) -> Self:
-        """Return the problem, to be destroyed at the end of the block."""
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        """Destroy the problem. Collective."""
-        self.destroy()
+    def _free(self) -> None:
+        self._newton.destroy()
+        self._scheme.destroy()
+        if self._high_order is not None:
+            self._high_order.destroy()

@@ -1,6 +1,7 @@
 """Let an exception in a solver's callback, or Ctrl-C, stop all ranks together."""
 
 import gc
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from petsc4py import PETSc
 from .._base.parallel import raise_everywhere
 
 _KRYLOV_ITERATIONS_PER_CHECK = 20
+_OUT_OF_MEMORY = 55
 
 
 class CallbackGuard:
@@ -33,22 +35,31 @@ class CallbackGuard:
         if (iteration + 1) % _KRYLOV_ITERATIONS_PER_CHECK == 0:
             self.check()
 
-    def _held_back(self, callback: Callable[..., Any], meet: bool = False) -> Callable[..., Any]:
+    def _held_back(self, callback: Callable[..., Any]) -> Callable[..., Any]:
         def guarded(*args: Any, **kwargs: Any) -> Any:
-            result = None
             try:
-                result = callback(*args, **kwargs)
+                return callback(*args, **kwargs)
             except BaseException as error:
                 self._pending = self._pending or error
-            if meet:
-                self.check()
-            return result
 
         return guarded
 
+    def _agreed(self, test: Callable[..., Any], args: Any, kwargs: Any) -> Callable[..., int]:
+        """The user's convergence test, as a code that is the same on all ranks."""
+
+        def code(*arguments: Any) -> int:
+            answer = self._held_back(test)(*arguments, *args, **kwargs)
+            self.check()
+            return int(self._comm.allreduce(int(answer or 0), MPI.MIN))
+
+        return code
+
     @contextmanager
-    def watching(self, snes: PETSc.SNES) -> Iterator[None]:
-        """Guard the monitors, update hook and convergence test during one solve. Collective."""
+    def watching(self, snes: PETSc.SNES, test: Callable[..., int]) -> Iterator[None]:
+        """Guard the monitors, update hook and convergence test during one solve. Collective.
+
+        Meanwhile `test` is the convergence test, and gets the user's, or None, as a last argument.
+        """
         ksp = snes.getKSP()
         if all(entry[0] != self._check_krylov for entry in ksp.getMonitor() or []):
             ksp.setMonitor(self._check_krylov)
@@ -69,13 +80,36 @@ class CallbackGuard:
             if update := snes.getUpdate():
                 restore.callback(snes.setUpdate, *update)
                 snes.setUpdate(self._held_back(update[0]), *update[1:])
-            if test := snes.getConvergenceTest():
-                restore.callback(snes.setConvergenceTest, *test)
-                snes.setConvergenceTest(self._held_back(test[0], meet=True), *test[1:])
-            try:
-                yield
-            except PETSc.Error as error:
-                # petsc4py wraps what a Python callback raised.
-                self._pending = None
-                raise (error.__cause__ or error.__context__ or error) from None
-        self.check()
+            users = snes.getConvergenceTest()
+            restore.callback(snes.setConvergenceTest, *(users or [None]))
+            restore.callback(setattr, self, "_pending", None)
+
+            def meet_and_test(*arguments: Any) -> int:
+                self.check()
+                return test(*arguments, users and self._agreed(*users))
+
+            snes.setConvergenceTest(meet_and_test)
+            yield
+            self.check()
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn a PETSc.Error into what a callback raised, or else into a built-in kind."""
+    # Inside the caller's `except` block, the exception being handled looks like a cause too.
+    handled = sys.exception()
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: Any = error
+        while (inner := cause.__cause__ or cause.__context__) not in (None, handled):
+            if not isinstance(inner, PETSc.Error):
+                raise inner from None
+            cause = inner
+        lines = [
+            line.partition("] ")[2] for line in str(cause).splitlines() if "() at " not in line
+        ]
+        complaint = "\n".join(filter(None, lines)) or str(cause)
+        if cause.ierr == _OUT_OF_MEMORY:
+            raise MemoryError(f"PETSc ran out of memory:\n{complaint}") from None
+        raise ValueError(f"PETSc refuses the options. Correct them:\n{complaint}") from None

@@ -1,32 +1,27 @@
-"""Semi-smooth Newton steps with PETSc's SNES, and the decision that they have converged."""
+"""Semi-smooth Newton steps with PETSc's SNES."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+import copy
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_array
 
 from .._base.arrays import Floats
-from .._base.parallel import anywhere, largest, reduced, spread
-from .._mesh.halo import Patch
-from .callbacks import CallbackGuard
-from .matrix import create_matrix, fill_matrix
+from .._base.lifetime import Claim, Lease
+from .._base.parallel import shared_errors
+from . import option_rules
+from .callbacks import CallbackGuard, plain_errors
+from .iteration import KRYLOV_TOLERANCE, Iteration, Reason, Settings
+from .matrix import create_matrix
 from .options import Options
-from .preconditioner import CoarseSpace, TwoLevel
-
-Reason = PETSc.SNES.ConvergedReason
-# Tells from the sizes of a run's steps, and from its last iterate, when to stop. Collective.
-Stop = Callable[[list[float], Floats], bool]
-
-_KRYLOV_TOLERANCE = 1e-2
-# The error of a looser Poisson step spoils the first policy, which costs a Newton step.
-_POISSON_TOLERANCE = 1e-4
-# A step counts as a Newton step if it leaves at most this share of the linear system's residual.
-_TRUE_STEP = 3e-2
+from .preconditioner import MORE_FILL, TwoLevel
+from .reasons import explain
+from .system import Phase, Progress, Stop
+from .verdict import LOOSEST
 
 
 class Limits(NamedTuple):
@@ -40,255 +35,188 @@ class Limits(NamedTuple):
 
 # BiCGStab's residual may grow by orders of magnitude on its way down.
 _HOWARD = Limits(step_tolerance=5e-8, steps=500, krylov_iterations=2000, krylov_growth=1e10)
+# The defaults that not every petsc4py has a method for.
+_DEFAULTS = {
+    "snes_linesearch_type": "basic",
+    "snes_divergence_tolerance": "unlimited",
+    "snes_max_funcs": "unlimited",
+}
+# These choose the side of the preconditioner, or work with one side only.
+_SETS_THE_SIDE = ("ksp_type", "ksp_pc_side", "ksp_norm_type")
 
 
-class Equation(Protocol):
-    """A nonlinear system with one unknown per owned node. Its methods are collective."""
+class _Callbacks:
+    """What the SNES holds of the current solve. Emptying it frees that solve's objects."""
 
-    patch: Patch
-    coarse: CoarseSpace | None
+    iteration: Iteration | None = None
 
-    def residual(self, v: Floats, poisson: bool) -> Floats:
-        """The residual at v, or with `poisson` that of the linear equation for B = I/2."""
+    def _current(self) -> Iteration:
+        if self.iteration is None:
+            raise ValueError("The solver has no equation now. Call the problem's solve().")
+        return self.iteration
 
-    def jacobian(self) -> csr_array:
-        """The derivative of the last residual by the values on the patch."""
+    def function(self, *arguments: Any) -> None:
+        self._current().function(*arguments)
 
-
-@dataclass
-class Progress:
-    """The course of one solve, which may take several runs of the SNES."""
-
-    resolution: float
-    steps: list[float] = field(default_factory=list)
-    linear_iterations: int = 0
-    converged: bool = False
-    stopped: bool = False
-    linear_solve_failed: bool = False
-    reason: str = ""
-
-
-class _Iteration:
-    """The callbacks of the SNES. They do not hold it, so no reference cycle keeps it alive."""
-
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
-
-    def begin(
-        self, equation: Equation, progress: Progress, poisson: bool, stop: Stop | None
-    ) -> None:
-        self._equation, self._progress = equation, progress
-        self._poisson, self._stop = poisson, stop
-        self._v = self._residual = np.empty(0)
-        self._linearized_residual: Floats | None = None
-        self._took_poisson_step = self._tightened = False
-        self._first_step = len(progress.steps)
-        self._first_norm = 0.0
-
-    def release(self) -> None:
-        self.__dict__ = {"_comm": self._comm}
-
-    def function(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
-        self._evaluate(x)
-        F.array[:] = self._residual
-
-    def _evaluate(self, x: PETSc.Vec) -> None:
-        self._v = np.array(x.array_r)
-        self._residual = self._equation.residual(self._v, self._poisson)
-
-    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        if anywhere(self._comm, not np.array_equal(x.array_r, self._v)):
-            self._evaluate(x)
-        rows = self._equation.jacobian()
-        # PETSc can mistake a new pattern for the last one, and would then overrun the old factors.
-        snes.getKSP().getPC().reset()
-        fill_matrix(P, rows, self._equation.patch.global_index)
-        if self._equation.coarse is not None:
-            self._equation.coarse.project(rows)
-            if self._poisson and snes.getKSP().rtol == _KRYLOV_TOLERANCE:
-                snes.getKSP().setTolerances(rtol=_POISSON_TOLERANCE)
-                self._tightened = True
-        if J != P:
-            J.assemble()
-        self._linearized_residual = self._residual
-        self._took_poisson_step, self._poisson = self._poisson, False
-
-    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        rtol, atol, stol, max_steps = snes.getTolerances()
-        if iteration == 0:
-            self._first_norm = norms[2]
-            return int(Reason.CONVERGED_ITERATING)
-        if self._tightened:
-            snes.getKSP().setTolerances(rtol=_KRYLOV_TOLERANCE)
-            self._tightened = False
-        step = snes.getSolutionUpdate()
-        size = largest(self._comm, np.abs(step.array_r))
-        self._progress.steps.append(size)
-        if not self._took_poisson_step:
-            # Both are 0 unless the user asks for them.
-            if norms[2] < max(atol, rtol * self._first_norm):
-                return int(Reason.CONVERGED_FNORM_ABS)
-            if size <= max(stol * spread(self._comm, self._v), self._progress.resolution):
-                if self._is_newton_step(snes, step):
-                    return int(Reason.CONVERGED_SNORM_RELATIVE)
-                ksp = snes.getKSP()
-                if size == 0 or ksp.rtol < 1e-10:
-                    return int(Reason.DIVERGED_LINEAR_SOLVE)
-                ksp.setTolerances(rtol=ksp.rtol * 1e-2)
-        self._took_poisson_step = False
-        steps = self._progress.steps[self._first_step :]
-        if self._stop is not None and self._stop(steps, self._v):
-            return int(Reason.DIVERGED_DTOL)
-        if len(self._progress.steps) >= max_steps:
-            return int(Reason.DIVERGED_MAX_IT)
-        if len(steps) > 20 and steps[-1] > min(steps[:-10]):
-            # Only exact solves guarantee that Howard's algorithm converges.
-            ksp = snes.getKSP()
-            ksp.setTolerances(rtol=min(ksp.rtol, max(ksp.rtol / 2, 1e-8)))
-        return int(Reason.CONVERGED_ITERATING)
-
-    def _is_newton_step(self, snes: PETSc.SNES, step: PETSc.Vec) -> bool:
-        """Check the linear solve, whatever its solver claims, in rows with a unit diagonal."""
-        if self._linearized_residual is None:
-            return False
-        J = snes.getJacobian()[1]
-        image, diagonal = step.duplicate(), J.getDiagonal()
-        J.mult(step, image)
-        wanted = self._linearized_residual / diagonal.array_r
-        missed = wanted - image.array_r / diagonal.array_r
-        image.destroy()
-        diagonal.destroy()
-        squares = reduced(self._comm, [missed @ missed, wanted @ wanted])
-        return bool(squares[0] <= _TRUE_STEP**2 * squares[1])
+    def jacobian(self, *arguments: Any) -> None:
+        self._current().jacobian(*arguments)
 
 
 class Newton:
     """A SNES, set up for Howard's algorithm and then by the user's options. All collective."""
 
     def __init__(
-        self, comm: MPI.Comm, options: Options, prefix: str = "", limits: Limits = _HOWARD
+        self,
+        comm: MPI.Comm,
+        lease: Lease,
+        options: Options,
+        prefix: str = "",
+        limits: Limits = _HOWARD,
     ) -> None:
-        self._comm, self._options = comm, options
+        self._callbacks, self._two_level = _Callbacks(), TwoLevel()
+        self._comm, self._lease, self._options, self._prefix = comm, lease, options, prefix
+        default_rtol = "ksp_rtol" not in options.under(prefix)
+        self._settings = Settings(comm, self._two_level, limits.krylov_iterations, default_rtol)
         self._guard = CallbackGuard(comm)
-        self._two_level = TwoLevel()
         self._owned: list[PETSc.Object] = []
-        self._iteration = _Iteration(comm)
-        self.snes = PETSc.SNES().create(comm)
-        self.snes.setOptionsPrefix(options.prefix + prefix)
-        self.snes.setType(PETSc.SNES.Type.NEWTONLS)
-        self.snes.setTolerances(rtol=0, atol=0, stol=limits.step_tolerance, max_it=limits.steps)
-        self.snes.setConvergenceTest(self._iteration.test)
-        ksp = self.snes.getKSP()
+        self._users_handle: Claim | None = None
+        with shared_errors(comm):
+            option_rules.screen(options, prefix)
+        self._snes = PETSc.SNES().create(comm)
+        try:
+            with shared_errors(comm), plain_errors():
+                self._configure(limits)
+        except BaseException:
+            self.destroy()
+            raise
+
+    def _configure(self, limits: Limits) -> None:
+        snes, ksp, given = self._snes, self._snes.getKSP(), self._options.under(self._prefix)
+        snes.setOptionsPrefix(self._options.prefix + self._prefix)
+        snes.setType(PETSc.SNES.Type.NEWTONLS)
+        snes.setTolerances(rtol=0, atol=0, stol=limits.step_tolerance, max_it=limits.steps)
         ksp.setType(PETSc.KSP.Type.BCGS)
         ksp.setTolerances(
-            rtol=_KRYLOV_TOLERANCE, divtol=limits.krylov_growth, max_it=limits.krylov_iterations
+            rtol=KRYLOV_TOLERANCE, divtol=limits.krylov_growth, max_it=limits.krylov_iterations
         )
-        ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-        ksp.getPC().setPythonContext(self._two_level)
-        with options.inserted():
-            database = PETSc.Options(options.prefix + prefix)
-            self._default_krylov = not database.hasName("ksp_type")
-            if self._default_krylov:
-                ksp.setPCSide(PETSc.PC.Side.RIGHT)
-            with Options(options.prefix + prefix, _missing_defaults(database)).inserted():
-                try:
-                    self.snes.setFromOptions()
-                except PETSc.Error as error:
-                    self.snes.destroy()
-                    raise ValueError(f"PETSc refuses the options. Correct them:\n{error}") from None
+        self._two_level.attach(ksp)
+        self._default_krylov = "ksp_type" not in given
+        trust_region = str(given.get("snes_type")).startswith("newtontr")
+        if not (trust_region or any(name in given for name in _SETS_THE_SIDE)):
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        with self._options.lent(), self._options.defaults(self._prefix, _DEFAULTS):
+            snes.setFromOptions()
+
+    def handle(self) -> PETSc.SNES:
+        """The SNES for the user: a reference of its own, so `destroy` never leaves it dangling."""
+        handle = self._users_handle and self._users_handle()
+        if not handle:
+            handle = copy.copy(self._snes)
+            self._lease.withdraw(self._users_handle)
+            self._users_handle = self._lease.claim(handle)
+        return handle
+
+    @property
+    def max_steps(self) -> int:
+        """The limit on the steps of one solve."""
+        return int(self._snes.max_it)
+
+    def more_fill(self) -> AbstractContextManager[None]:
+        """Within this block, the default preconditioner is stronger and dearer."""
+        return self._options.defaults(self._prefix, MORE_FILL)
 
     def solve(
-        self,
-        equation: Equation,
-        start: Floats,
-        progress: Progress,
-        poisson: bool,
-        stop: Stop | None = None,
+        self, phases: Iterable[Phase], start: Floats, progress: Progress, stop: Stop | None = None
     ) -> Floats:
         """Iterate from `start`, record the outcome in `progress`, and return the last iterate.
 
         Args:
-            equation: The system to solve.
+            phases: The systems to pass through. Each is asked for when the one before has ended.
             start: Values at the owned nodes.
             progress: Its earlier steps count towards the iteration limit.
-            poisson: Whether to begin with the Poisson step.
             stop: Ends the iteration early, without convergence.
         """
-        ksp = self.snes.getKSP()
-        rtol, kind = ksp.rtol, ksp.getType()
-        try:
-            taken = len(progress.steps)
-            v = self._run(equation, start, progress, poisson, stop)
-            failed = self.snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
-            if failed and self._default_krylov and kind == PETSc.KSP.Type.BCGS and stop is None:
+        snes, ksp = self._snes, self._snes.getKSP()
+        option_rules.check_type(snes.getType())
+        self.release()
+        iteration = Iteration(self._settings, iter(phases), start, progress, stop)
+        with self._settings_restored(), self._options.lent(), plain_errors():
+            self._run(iteration, progress)
+            failed = snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
+            if failed and self._default_krylov and ksp.getType() == "bcgs" and stop is None:
                 # GMRES needs more memory, but cannot break down.
                 ksp.setType(PETSc.KSP.Type.GMRES)
                 ksp.setGMRESRestart(100)
-                v = self._run(equation, v, progress, poisson and len(progress.steps) == taken, None)
-            reason = self.snes.getConvergedReason()
-            progress.converged, progress.stopped = reason > 0, reason == Reason.DIVERGED_DTOL
-            progress.linear_solve_failed = reason == Reason.DIVERGED_LINEAR_SOLVE
-            progress.reason = _explain(self.snes)
-            return v
+                self._run(iteration, progress)
+            self._conclude(iteration, progress)
+        return iteration.v
+
+    @contextmanager
+    def _settings_restored(self) -> Iterator[None]:
+        """Undo what a solve adjusts. Failure is for the caller to raise, not for PETSc."""
+        snes, ksp = self._snes, self._snes.getKSP()
+        rtol, kind = ksp.rtol, ksp.getType()
+        strict = [solver for solver in (snes, ksp) if solver.getErrorIfNotConverged()]
+        try:
+            for solver in strict:
+                solver.setErrorIfNotConverged(False)
+            snes.setNormSchedule(PETSc.SNES.NormSchedule.ALWAYS)
+            yield
         finally:
             ksp.setTolerances(rtol=rtol)
             ksp.setType(kind)
+            for solver in strict:
+                solver.setErrorIfNotConverged(True)
 
-    def _run(
-        self,
-        equation: Equation,
-        start: Floats,
-        progress: Progress,
-        poisson: bool,
-        stop: Stop | None,
-    ) -> Floats:
-        # New vectors, because an exception in a callback leaves the old ones locked.
-        self.release()
-        x = PETSc.Vec().createMPI((len(start), None), comm=self._comm)
-        x.array[:] = start
-        F, J = x.duplicate(), create_matrix(self._comm, len(start), len(start))
-        self._owned = [x, F, J]
-        self._iteration.begin(equation, progress, poisson, stop)
-        self.snes.setFunction(self._iteration.function, F)
-        self.snes.setJacobian(self._iteration.jacobian, J)
-        self._two_level.coarse = equation.coarse
-        with self._options.inserted(), self._guard.watching(self.snes):
-            self.snes.solve(None, x)
-        progress.linear_iterations += self.snes.getLinearSolveIterations()
-        return np.array(x.array_r)
+    def _run(self, iteration: Iteration, progress: Progress) -> None:
+        while True:
+            # New vectors, because an exception in a callback leaves the old ones locked.
+            self.release()
+            size = len(iteration.v)
+            x = PETSc.Vec().createMPI((size, None), comm=self._comm)
+            x.array[:] = iteration.v
+            F, J = x.duplicate(), create_matrix(self._comm, size, size)
+            self._owned, self._callbacks.iteration = [x, F, J], iteration
+            self._snes.setFunction(self._callbacks.function, F)
+            self._snes.setJacobian(self._callbacks.jacobian, J)
+            with self._guard.watching(self._snes, iteration.test):
+                self._snes.solve(None, x)
+            progress.linear_iterations += self._snes.getLinearSolveIterations()
+            iteration.v = np.array(x.array_r)
+            # A line search ends the run by itself if there is nothing left to gain.
+            if self._snes.getConvergedReason() < 0 or iteration.in_last_phase:
+                return
+            iteration.next_phase()
+
+    def _conclude(self, iteration: Iteration, progress: Progress) -> None:
+        reason, stol = self._snes.getConvergedReason(), self._snes.getTolerances()[2]
+        progress.converged = iteration.judged or (reason > 0 and iteration.distance(stol) <= 1)
+        progress.stopped = iteration.stopped
+        progress.linear_solve_failed = reason == Reason.DIVERGED_LINEAR_SOLVE
+        progress.reason = explain(self._snes, progress)
+        if stol > LOOSEST or iteration.overruled > 1:
+            self._options.note(
+                f"The stopping test ({self._prefix}snes_stol, snes_atol, snes_rtol or your own) is "
+                f"too loose to take effect: a solve goes on until a Newton step is below "
+                f"{LOOSEST:.0%} of the solution's range. Tighten it."
+            )
 
     def release(self) -> None:
-        """Let go of the last equation, and of its matrix and vectors."""
-        self.snes.reset()
-        self._iteration.release()
+        """Let go of the last system, and of its matrix and vectors."""
+        self._snes.reset()
+        self._callbacks.iteration = None
+        self._two_level.free()
         for item in self._owned:
             item.destroy()
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
         self.release()
-        self.snes.destroy()
+        self._snes.destroy()
+        if not (self._users_handle and self._users_handle()):
+            self._lease.withdraw(self._users_handle)
 
-
-def _missing_defaults(database: PETSc.Options) -> dict[str, object]:
-    """The defaults that petsc4py has no method for, unless the user has set them."""
-    defaults = {"snes_linesearch_type": "basic", "snes_divergence_tolerance": "unlimited"}
-    return {key: value for key, value in defaults.items() if not database.hasName(key)}
-
-
-def _explain(snes: PETSc.SNES) -> str:
-    reason = snes.getConvergedReason()
-    if reason == Reason.CONVERGED_SNORM_RELATIVE:
-        return "the Newton step fell below the tolerance"
-    if reason == Reason.DIVERGED_MAX_IT:
-        return f"the limit of {snes.getTolerances()[3]} steps (snes_max_it) was reached"
-    if reason == Reason.DIVERGED_DTOL:
-        return "the steps did not shrink"
-    if reason == Reason.DIVERGED_LINEAR_SOLVE:
-        name = _name(PETSc.KSP.ConvergedReason, snes.getKSP().getConvergedReason())
-        return f"the linear solver did not solve for a Newton step (KSP reason {name})"
-    return f"SNES stopped with the reason {_name(Reason, reason)}"
-
-
-def _name(reasons: type, code: int) -> str:
-    return next((n for n, v in vars(reasons).items() if n.isupper() and v == code), str(code))
+    def __del__(self) -> None:
+        # PETSc's clean-up loses what is dropped while it runs, so drop first what the SNES holds.
+        self._callbacks.iteration = None
+        self._two_level.forget()

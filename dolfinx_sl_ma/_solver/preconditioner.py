@@ -4,48 +4,86 @@ ILU damps the errors that vary within a stencil's width. The smoother ones would
 iterations proportional to (domain size / width), so they are solved for on groups of nodes.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Floats, Indices, Rows
+from .._base.jit import kernel
 from .._base.parallel import reduced
 from .._mesh.halo import Patch
-from .._mesh.nodes import Nodes
-from .._stencils import sparse
 from .matrix import create_matrix, fill_matrix
+from .system import Groups, System
 
 # Every rank factorizes the whole coarse matrix, so its size is bounded.
 _MAX_GROUPS = 12_000
 _MIN_GROUPS = 30
 _MIN_GROUP_SIZE = 30
+# The options for ILU(1), on one rank and on several.
+MORE_FILL = {"fine_pc_factor_levels": 1, "fine_sub_pc_factor_levels": 1}
+
+
+@kernel
+def _sum_blocks(
+    matrix: Rows,
+    members: Indices,
+    starts: Indices,
+    group_of_column: Indices,
+    num_groups: int,
+) -> tuple[Indices, Indices, Floats]:
+    """Sum a matrix over groups of rows and groups of columns.
+
+    Row group r holds the rows `members[starts[r]:starts[r + 1]]`. Columns of group -1 are dropped.
+    """
+    offsets, columns, values = matrix
+    sum_offsets = np.zeros(len(starts), np.int32)
+    sum_columns, sums = np.empty(len(columns), np.int32), np.empty(len(columns))
+    slot = np.full(num_groups, -1)
+    end = 0
+    for r in range(len(starts) - 1):
+        for i in members[starts[r] : starts[r + 1]]:
+            for entry in range(offsets[i], offsets[i + 1]):
+                group = group_of_column[np.uint32(columns[np.uint32(entry)])]
+                if group < 0:
+                    continue
+                if slot[group] < sum_offsets[r]:
+                    slot[group], sum_columns[end], sums[end] = end, group, 0.0
+                    end += 1
+                sums[np.uint64(slot[group])] += values[np.uint32(entry)]
+        sum_offsets[r + 1] = end
+    return sum_offsets, sum_columns[:end], sums[:end]
 
 
 class CoarseSpace:
     """Functions that are constant on compact groups of nodes. Construction is collective."""
 
-    def __init__(self, nodes: Nodes, patch: Patch, members: Indices, shares: Floats) -> None:
+    def __init__(self, comm: MPI.Comm, patch: Patch, members: Indices, shares: Floats) -> None:
         """Cut `members`, which are in spatial order, into runs whose `shares` add up to about 1."""
+        num_owned = patch.owned.stop - patch.owned.start
         groups, starts, local = np.unique(
             np.cumsum(shares).astype(np.int64), return_index=True, return_inverse=True
         )
         self._members, self._starts = members, np.append(starts, len(members))
-        counts = nodes.comm.allgather(len(groups))
+        counts = comm.allgather(len(groups))
         self._size = sum(counts)
-        group = np.full(nodes.num_owned, -1)
-        group[members] = sum(counts[: nodes.comm.rank]) + local
+        group = np.full(num_owned, -1)
+        group[members] = sum(counts[: comm.rank]) + local
         self._group_on_patch = patch.gather(group.astype(float)).astype(np.int32)
-        self.matrix = create_matrix(nodes.comm, len(groups), len(groups))
-        self.prolongation = create_matrix(nodes.comm, nodes.num_owned, len(groups))
+        self.matrix = create_matrix(comm, len(groups), len(groups))
+        self.prolongation = create_matrix(comm, num_owned, len(groups))
         entries = (np.ones(len(members)), (members, group[members]))
-        fill_matrix(self.prolongation, csr_array(entries, shape=(nodes.num_owned, self._size)))
+        fill_matrix(self.prolongation, csr_array(entries, shape=(num_owned, self._size)))
 
     def project(self, rows: csr_array) -> None:
         """Set `matrix` to the Galerkin projection, an M-matrix if `rows` is one. Collective."""
-        offsets, columns, values = sparse.sum_blocks(
+        pattern = (
             rows.indptr.astype(np.int32, copy=False),
             rows.indices.astype(np.int32, copy=False),
-            rows.data,
+        )
+        offsets, columns, values = _sum_blocks(
+            Rows(*pattern, rows.data),
             self._members,
             self._starts,
             self._group_on_patch,
@@ -61,23 +99,48 @@ class CoarseSpace:
         self.prolongation.destroy()
 
 
-def coarse_space(
-    nodes: Nodes, patch: Patch, members: Indices, widths: Floats
-) -> CoarseSpace | None:
-    """Group nodes in spatial order into pieces as large as their widths, if it pays. Collective."""
-    shares = np.minimum(nodes.area[members] / widths**2, 1 / _MIN_GROUP_SIZE)
-    total = reduced(nodes.comm, shares.sum())
+def _coarse_space(comm: MPI.Comm, patch: Patch, groups: Groups) -> CoarseSpace | None:
+    """Group the nodes into pieces as large as their stencils, if it pays. Collective."""
+    shares = np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE)
+    total = reduced(comm, shares.sum())
     if total < _MIN_GROUPS:
         return None
-    return CoarseSpace(nodes, patch, members, shares * min(1, _MAX_GROUPS / total))
+    return CoarseSpace(comm, patch, groups.members, shares * min(1, _MAX_GROUPS / total))
 
 
 class TwoLevel:
-    """The context of a PETSc preconditioner of type "python". PETSc calls its methods."""
+    """The context of a PETSc preconditioner of type "python". All collective."""
 
     def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the PETSc objects, and leave them to the garbage collector. Not collective."""
+        self.__dict__.clear()
         self.coarse: CoarseSpace | None = None
+        self._groups: Groups | None = None
         self._owned: list[PETSc.Object] = []
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        """Make this the preconditioner of a Krylov solver."""
+        ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+        ksp.getPC().setPythonContext(self)
+
+    def prepare(self, comm: MPI.Comm, system: System, rows: csr_array) -> None:
+        """Form the coarse matrix for these rows of a Jacobian of the system."""
+        if system.groups is not self._groups:
+            self.free()
+            self._groups = system.groups
+            self.coarse = _coarse_space(comm, system.patch, system.groups)
+        if self.coarse is not None:
+            self.coarse.project(rows)
+
+    def free(self) -> None:
+        """Free the PETSc objects."""
+        self.reset(None)
+        if self.coarse is not None:
+            self.coarse.destroy()
+        self.forget()
 
     def _solver(self, matrix: PETSc.Mat, kind: str, prefix: str) -> PETSc.PC:
         solver = PETSc.PC().create(matrix.comm)
@@ -128,7 +191,18 @@ class TwoLevel:
             self._coarse.applyTranspose(coarse_x, coarse_y)
             self.coarse.prolongation.multAdd(coarse_y, y, y)
 
-    def reset(self, pc: PETSc.PC) -> None:
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe both levels."""
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        viewer.printfASCII("A coarse correction, if the mesh is large, and then the fine level:\n")
+        viewer.pushASCIITab()
+        for solver in self._owned:
+            if isinstance(solver, PETSc.PC):
+                solver.view(viewer)
+        viewer.popASCIITab()
+
+    def reset(self, pc: PETSc.PC | None) -> None:
         """Free the factorizations."""
         for item in self._owned:
             item.destroy()

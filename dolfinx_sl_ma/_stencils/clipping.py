@@ -1,15 +1,16 @@
 """Cut each arm where it first touches the boundary.
 
-A facet is a row (x, y of its tail, x, y of its head) with the domain on its left. Arm a of a node
-has the direction `directions[:, a]`, at the angle 2πa / (number of arms).
+Arm a of a node has the direction `directions[:, a]`, at the angle 2πa / (number of arms).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Floats, Indices, Mask
 from .._base.jit import helper, kernel
+from .._mesh.topology import Outline
 
 UNLOCATED = -1
 
@@ -18,6 +19,19 @@ UNLOCATED = -1
 TOUCH = 1e-7
 _ANGLE_ERROR = 1e-4
 _BLOCK = 64
+
+
+class Origins(NamedTuple):
+    """Where arms start, how far they reach, and the rounding error of the coordinates there."""
+
+    x: Floats
+    reach: Floats
+    noise: Floats
+
+
+def reach_of(lengths: Floats, noise: Floats) -> Floats:
+    """How far away a facet can be and still count as touched."""
+    return lengths * (1 + 2 * TOUCH) + 2 * noise
 
 
 @helper
@@ -133,20 +147,10 @@ def reaches_boundary(x: Floats, reach: Floats, facets: Floats) -> Mask:
 
 @kernel
 def clip_arms(
-    x: Floats,
-    reach: Floats,
-    noise: Floats,
-    directions: Floats,
-    facets: Floats,
-    facet_cells: Indices,
-    lengths: Floats,
-    end_cells: Indices,
+    origins: Origins, directions: Floats, outline: Outline, lengths: Floats, end_cells: Indices
 ) -> None:
-    """Shorten `lengths` to the first touch, and put the touched facet's cell in `end_cells`.
-
-    `noise` is the rounding error of the coordinates around each node, and `reach` the stencil
-    width with a margin for it.
-    """
+    """Shorten `lengths` to the first touch, and put the touched facet's cell in `end_cells`."""
+    (x, reach, noise), (facets, facet_cells) = origins, outline
     num_arms = directions.shape[1]
     near, nearby = np.empty(len(facets) + 1, np.int32), np.empty((4, len(facets)))
     first, last, best_rank = np.empty(len(facets)), np.empty(len(facets)), np.empty(num_arms)

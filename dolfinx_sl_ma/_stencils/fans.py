@@ -1,17 +1,18 @@
-"""The wide stencil: how long each arm is, and in which cell it ends."""
+"""The paper's wide stencil: how long each arm is, and in which cell it ends."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Floats, Indices
 from .._base.memory import require_memory
 from .._base.parallel import interrupted, shared_errors
-from .._equations import bellman
 from .._mesh import proximity, walks
 from .._mesh.halo import Patch
 from .._mesh.location import locate
 from .._mesh.nodes import Nodes
+from .._mesh.topology import Outline
 from . import clipping, short_arms
 
 # Set-up goes through the arms in batches, to bound its scratch memory and to notice Ctrl-C.
@@ -24,10 +25,26 @@ def check_memory(nodes: Nodes, num_directions: int, num_fans: int, num_clipped: 
     """Refuse a stencil that cannot fit. Collective."""
     per_direction = 2 * (4 * num_fans + 8 * num_clipped) + 200
     num_bytes = per_direction * num_directions + _OTHER_BYTES_PER_NODE * nodes.num_owned
-    require_memory(nodes.comm, num_bytes, num_directions)
+    remedy = "Lower num_directions or stencil_width, or use a coarser mesh or more machines."
+    require_memory(nodes.comm, num_bytes, f"A stencil with {num_directions} directions", remedy)
 
 
-class Stencil:
+class FanArrays(NamedTuple):
+    """The fans as kernels take them. `Fans` explains the arrays.
+
+    With n lines, arms a and a + n make line a, and lines j and j + n/2 make frame j.
+    """
+
+    points: Floats
+    cells: Indices
+    centres: Indices
+    widths: Floats
+    short: short_arms.ShortArms
+    end_cells: Indices
+    directions: Floats
+
+
+class Fans:
     """The arms of all owned interior nodes. Construction is collective.
 
     A fan is the 2n arms of one node for one width. A node with several fans uses the one with the
@@ -54,13 +71,13 @@ class Stencil:
         noise = nodes.noise(nodes.points[: nodes.num_owned])
         widest = np.zeros(nodes.num_owned)
         widest[nodes.interior] = widths.max(axis=0)
-        self.patch = Patch(nodes, _reach(widest, noise))
+        self.patch = Patch(nodes, clipping.reach_of(widest, noise))
         try:
             self._arrange(nodes, widths)
             noise = noise[self.centres - self.patch.owned.start]
-            outline, reach = self.patch.outline(), _reach(self.widths, noise)
+            outline, reach = self.patch.outline(), clipping.reach_of(self.widths, noise)
             x = self.patch.points[self.centres]
-            num_clipped = int(clipping.reaches_boundary(x, reach, outline[0]).sum())
+            num_clipped = int(clipping.reaches_boundary(x, reach, outline.facets).sum())
             check_memory(nodes, num_directions, len(self.widths), num_clipped)
             with shared_errors(nodes.comm):
                 self._trace(outline, reach, noise, num_clipped, symmetric)
@@ -89,7 +106,7 @@ class Stencil:
 
     def _trace(
         self,
-        outline: tuple[Floats, Indices],
+        outline: Outline,
         reach: Floats,
         noise: Floats,
         num_clipped: int,
@@ -103,17 +120,19 @@ class Stencil:
         # Only the part that gets filled takes up memory.
         room = num_clipped * num_arms
         runs = np.empty((room // 2, 2), np.int32)
-        self._short = (np.zeros((num_fans + 1, 2), np.int64), runs, np.empty(room), symmetric)
+        offsets = np.zeros((num_fans + 1, 2), np.int64)
+        self._short = short_arms.ShortArms(offsets, runs, np.empty(room), symmetric)
         corners = patch.points[patch.cells].reshape(-1, 6)
         lost_arms, lost_ends = [], []
         for batch in self._batches():
             x, ends = patch.points[self.centres[batch]], self.end_cells[batch]
             lengths = np.empty(ends.shape)
             lengths[:], ends[:] = self.widths[batch, None], clipping.UNLOCATED
-            clipping.clip_arms(x, reach[batch], noise[batch], directions, *outline, lengths, ends)
+            origins = clipping.Origins(x, reach[batch], noise[batch])
+            clipping.clip_arms(origins, directions, outline, lengths, ends)
             if symmetric:
                 clipping.symmetrize(noise[batch], lengths, ends)
-            short_arms.pack(batch.start, lengths, self.widths, *self._short, self.scales)
+            short_arms.pack(batch.start, lengths, self.widths, self._short, self.scales)
             home = patch.star[patch.offsets[self.centres[batch]]]
             walks.walk_to_ends(x, home, lengths, directions, corners, patch.neighbours, ends)
             if ends.min() < 0:
@@ -126,31 +145,19 @@ class Stencil:
 
     def lengths(self) -> Floats:
         """The length of every arm, by fan. For inspection: it is far larger than what is stored."""
-        return short_arms.unpack_all(self.directions.shape[1], self.widths, *self._short)
+        return short_arms.unpack_all(self.directions.shape[1], self.widths, self._short)
 
     def matches(self, widths: Floats, num_directions: int) -> bool:
         """Whether this rank's part was built from these arguments."""
         return num_directions == self._choice[1] and np.array_equal(widths, self._choice[0])
 
-    def policy(self, u: Floats, f: Floats) -> tuple[Indices, Indices]:
-        """The fan and the frame with the largest residual in each row, for u and f on the patch."""
-        planes = bellman.cell_planes(self.patch.points, self.patch.cells, u)
-        frames, H = bellman.best_frames(self.patch.points, *self.arrays(), planes, u, f)
-        fans = self.fans[0]
-        for others in self.fans[1:]:
-            better = self.scales[others] * H[others] > self.scales[fans] * H[fans]
-            fans = np.where(better, others, fans)
-        return fans, frames[fans]
-
-    def arrays(self) -> tuple[Indices, Floats, Indices, Indices, Floats, bool, Indices, Floats]:
+    def arrays(self) -> FanArrays:
         """The fans as the kernels take them."""
-        return self.centres, self.widths, *self._short, self.end_cells, self.directions
+        mesh = self.patch.points, self.patch.cells
+        return FanArrays(
+            *mesh, self.centres, self.widths, self._short, self.end_cells, self.directions
+        )
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
         self.patch.destroy()
-
-
-def _reach(widths: Floats, noise: Floats) -> Floats:
-    """How far away a facet can be and still count as touched."""
-    return widths * (1 + 2 * clipping.TOUCH) + 2 * noise

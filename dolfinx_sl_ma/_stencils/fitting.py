@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.arrays import Floats, Indices
 from .._base.jit import helper, kernel, summing_helper
+from .._mesh.topology import Triangles
 
 # A monomial counts as dependent on the earlier ones if no more than this share of it is new.
 _DEPENDENT = 1e-3
@@ -43,13 +44,12 @@ def _orthonormalize(basis: Floats, count: int, first: int, degree: int, R: Float
 
 
 @kernel
-def local_axes(
-    points: Floats, cells: Indices, offsets: Indices, star: Indices, centres: Indices
-) -> Floats:
+def local_axes(mesh: Triangles, centres: Indices) -> Floats:
     """Rows (a, b, c) such that in ξ = a·x, η = b·x + c·y the cells around each centre are round.
 
     Their edges then have length about 1, however graded or stretched the mesh is.
     """
+    points, cells, _, offsets, star = mesh
     axes = np.empty((len(centres), 3))
     for i in range(len(centres)):
         xx = xy = yy = 0.0

@@ -18,12 +18,11 @@ class Neighbourhoods:
         self, patch: Patch, centres: Indices, eligible: Mask, wanted: int, max_rings: int
     ) -> None:
         self._patch = patch
-        star = (patch.offsets, patch.star)
         self.starts, self.found = rings.ring_neighbours(
-            patch.points, patch.cells, patch.neighbours, *star, centres, eligible, wanted, max_rings
+            patch.arrays, centres, eligible, wanted, max_rings
         )
         self.counts: Indices = np.diff(self.starts) - 1
-        self._axes = fitting.local_axes(patch.points, patch.cells, *star, centres)
+        self._axes = fitting.local_axes(patch.arrays, centres)
 
     def extrapolate(self, values: Floats, degree: int) -> tuple[Floats, Indices]:
         """The value at each centre of a fit to its neighbours alone, and the degree of that fit."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._base.arrays import Floats, Indices, Mask
 from .._base.jit import helper, kernel
+from .._mesh.topology import Triangles
 
 # Points count as collinear within this angle. It is wide, so that rounding never decides.
 _FLAT = 1e-3
@@ -41,11 +42,7 @@ def _crosses(points: Floats, start: int, end: int, tail: int, head: int) -> bool
 
 @kernel
 def ring_neighbours(
-    points: Floats,
-    cells: Indices,
-    neighbours: Indices,
-    offsets: Indices,
-    star: Indices,
+    mesh: Triangles,
     centres: Indices,
     eligible: Mask,
     wanted: int,
@@ -56,6 +53,7 @@ def ring_neighbours(
     Returns `starts` and `found`: centre i has the nodes `found[starts[i]:starts[i + 1]]`, itself
     the first. Whole rings make the set independent of the numbering.
     """
+    points, cells, neighbours, offsets, star = mesh
     starts = np.zeros(len(centres) + 1, np.int64)
     found = np.empty(2 * wanted * len(centres), np.int32)
     node_seen, queue = np.full(len(points), -1), np.empty(len(points) + 1, np.int32)

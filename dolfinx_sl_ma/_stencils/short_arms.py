@@ -1,9 +1,6 @@
-"""Compact storage for the lengths of the arms that the boundary has cut.
+"""Compact storage for the lengths of the arms that the boundary has cut."""
 
-The short arms of a fan lie side by side, in a few runs (first arm, one past the last). Fan i has
-the `runs` from `offsets[i, 0]` and the `short_lengths` from `offsets[i, 1]` on. A symmetric
-stencil stores the first half of each fan only.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +8,23 @@ from .._base.arrays import Floats, Indices
 from .._base.jit import helper, kernel
 
 
+class ShortArms(NamedTuple):
+    """The short arms of a fan lie side by side, in a few runs (first arm, one past the last).
+
+    Fan i has the `runs` from `offsets[i, 0]` and the `lengths` from `offsets[i, 1]` on. A symmetric
+    stencil stores the first half of each fan only.
+    """
+
+    offsets: Indices
+    runs: Indices
+    lengths: Floats
+    symmetric: bool
+
+
 @kernel
-def pack(
-    first_fan: int,
-    lengths: Floats,
-    widths: Floats,
-    offsets: Indices,
-    runs: Indices,
-    short_lengths: Floats,
-    symmetric: bool,
-    scales: Floats,
-) -> None:
+def pack(first_fan: int, lengths: Floats, widths: Floats, short: ShortArms, scales: Floats) -> None:
     """Append the fans from `first_fan` on, and note half their least ℓ₊ℓ₋ in `scales`."""
+    offsets, runs, short_lengths, symmetric = short
     num_lines = lengths.shape[1] // 2
     for i in range(len(lengths)):
         fan = first_fan + i
@@ -40,16 +42,9 @@ def pack(
 
 
 @helper
-def unpack(
-    fan: int,
-    width: float,
-    offsets: Indices,
-    runs: Indices,
-    short_lengths: Floats,
-    symmetric: bool,
-    lengths: Floats,
-) -> None:
+def unpack(fan: int, width: float, short: ShortArms, lengths: Floats) -> None:
     """Fill `lengths` with those of all arms of one fan."""
+    offsets, runs, short_lengths, symmetric = short
     num_lines, entry = len(lengths) // 2, offsets[fan, 1]
     for a in range(len(lengths)):
         lengths[a] = width
@@ -64,16 +59,9 @@ def unpack(
 
 
 @kernel
-def unpack_all(
-    num_arms: int,
-    widths: Floats,
-    offsets: Indices,
-    runs: Indices,
-    short_lengths: Floats,
-    symmetric: bool,
-) -> Floats:
+def unpack_all(num_arms: int, widths: Floats, short: ShortArms) -> Floats:
     """The lengths of all arms of all fans."""
     lengths = np.empty((len(widths), num_arms))
     for fan in range(len(widths)):
-        unpack(fan, widths[fan], offsets, runs, short_lengths, symmetric, lengths[fan])
+        unpack(fan, widths[fan], short, lengths[fan])
     return lengths

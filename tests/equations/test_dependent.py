@@ -6,7 +6,6 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from dolfinx_sl_ma._equations.coupled import CoupledScheme
 from helpers import (
     SELF,
     SMOOTH,
@@ -87,13 +86,12 @@ def test_jacobian_is_the_derivative():
     det = ufl.exp(u + u.dx(0) / 3) * (1 + ufl.grad(u) ** 2)
     with MongeAmpereProblem(u, det=det, g=lambda x: wavy(x) / 9) as problem:
         problem.solve()
-        scheme, rng = problem._monotone._scheme, np.random.default_rng(0)
-        assert isinstance(scheme, CoupledScheme)
+        scheme, rng = problem._newton._callbacks.iteration._phase.system, np.random.default_rng(0)
         v = rng.uniform(-0.1, 0.1, len(u.x.array))
         # The limiter's floor follows the range of v, which the Jacobian takes as fixed.
         step = 1e-7 * rng.normal(size=len(v)) * (v > v.min()) * (v < v.max())
-        change = (scheme.residual(v + step, False) - scheme.residual(v - step, False)) / 2
-        scheme.residual(v, False)
+        change = (scheme.residual(v + step) - scheme.residual(v - step)) / 2
+        scheme.residual(v)
         np.testing.assert_allclose(change, scheme.jacobian() @ step, atol=1e-13)
 
 

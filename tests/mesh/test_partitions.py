@@ -6,7 +6,7 @@ from dolfinx import mesh
 
 from dolfinx_sl_ma import MongeAmpereProblem, mesh_size
 from dolfinx_sl_ma._mesh.nodes import Nodes
-from dolfinx_sl_ma._stencils.fans import Stencil
+from dolfinx_sl_ma._stencils.fans import Fans
 from helpers import (
     DOMAINS,
     SELF,
@@ -71,7 +71,7 @@ def test_ranks_without_cells_or_interior_nodes(n):
 
 def test_a_narrow_stencil_fetches_only_a_fringe():
     nodes = Nodes(p1(meshes.lshape(3)).function_space)
-    stencil = Stencil(nodes, np.full((1, len(nodes.interior)), 0.05), 8, False)
+    stencil = Fans(nodes, np.full((1, len(nodes.interior)), 0.05), 8, False)
     halo = len(stencil.patch.points) - nodes.num_owned
     stencil.destroy()
     assert 0 < halo < 0.25 * nodes.num_global

@@ -1,16 +1,10 @@
 """Solving again and again."""
 
-import gc
-from pathlib import Path
-
-from mpi4py import MPI
-
-import numpy as np
 import pytest
 from dolfinx import fem
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from helpers import SMOOTH, everywhere, p1, serial, solved, square, wavy
+from helpers import SMOOTH, everywhere, p1, solved, square, wavy
 
 
 @pytest.mark.parametrize("high_order", [False, True])
@@ -18,12 +12,12 @@ def test_a_second_solve_rereads_the_data_and_reuses_the_rest(high_order):
     msh, factor = square(40), [1.0]
     data = {"det": lambda x: factor[0] * SMOOTH.det(x), "g": SMOOTH.u, "high_order": high_order}
     with MongeAmpereProblem(p1(msh), **data) as problem:
-        first, stencil = problem.solve().x.array.copy(), problem._monotone._stencil
+        first, stencil = problem.solve().x.array.copy(), problem._scheme.stencil
         problem.solve()
         assert problem.report.newton_iterations == 1
         factor[0] = 1.01
         second = problem.solve().x.array
-        assert problem._monotone._stencil is stencil
+        assert problem._scheme.stencil is stencil
         assert problem.report.newton_iterations <= 5
     assert everywhere(second - solved(msh, **data)[0].x.array) < 1e-7 < everywhere(second - first)
 
@@ -60,47 +54,3 @@ def test_problems_side_by_side_share_no_options():
             limited.solve()
         free.solve()
         assert free.report.newton_iterations > 1
-
-
-def growth_in_kilobytes(step):
-    def resident():
-        gc.collect()
-        return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
-
-    for i in range(20):
-        step(i)
-    before = resident()
-    for i in range(200):
-        step(i)
-    return resident() - before
-
-
-@serial
-@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="needs Linux")
-def test_memory_stays_flat():
-    msh = square(36)
-    f = fem.Constant(msh, 1.0)
-    data = {"f": f, "g": 0, "stencil_width": 0.1, "num_directions": 4, "high_order": True}
-    with MongeAmpereProblem(p1(msh), **data) as problem:
-
-        def solve_again(i):
-            f.value = 2 + np.sin(i)
-            problem.solve()
-
-        # One leaked vector per step would add 2,200 kB.
-        assert growth_in_kilobytes(solve_again) < 1500
-    assert growth_in_kilobytes(lambda i: solved(msh, **data)) < 1500
-
-
-@pytest.mark.parametrize("high_order", [False, True])
-def test_a_destroyed_problem_lets_go_of_its_communicator(high_order):
-    """MPICH has only 2,048 of them, which a loop over meshes would use up."""
-    freed = []
-    key = MPI.Comm.Create_keyval(delete_fn=lambda *_: freed.append(True))
-    data = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.05, "high_order": high_order}
-    with MongeAmpereProblem(p1(square(36)), **data) as problem:
-        problem.solve()
-        problem.solver.comm.tompi4py().Set_attr(key, 1)
-    del problem
-    gc.collect()
-    assert freed

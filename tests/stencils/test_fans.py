@@ -5,11 +5,14 @@ import pytest
 import scipy.sparse
 
 from dolfinx_sl_ma import mesh_size
-from dolfinx_sl_ma._equations.frames import MonotoneScheme
+from dolfinx_sl_ma._equations.dirichlet import Dirichlet
+from dolfinx_sl_ma._equations.equation import Equation
+from dolfinx_sl_ma._equations.frames import FrameOperator
+from dolfinx_sl_ma._equations.sources import GivenSource
 from dolfinx_sl_ma._mesh.location import locate
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._stencils.clipping import TOUCH
-from dolfinx_sl_ma._stencils.fans import Stencil
+from dolfinx_sl_ma._stencils.fans import Fans
 from helpers import DOMAINS, SELF, domain, from_arrays, grid, p1, serial, slit, solved, wavy
 from reference import Reference, cross
 
@@ -20,7 +23,7 @@ CLIPPINGS = ["one-sided", "symmetric"]
 def build(msh, width, n, clipping="one-sided"):
     nodes = Nodes(p1(msh).function_space)
     widths = np.full((1, len(nodes.interior)), float(width))
-    return nodes, Stencil(nodes, widths, n, clipping == "symmetric")
+    return nodes, Fans(nodes, widths, n, clipping == "symmetric")
 
 
 def arms(stencil):
@@ -35,7 +38,8 @@ def scheme_and_state(name, clipping, seed, width=0.31):
     rng = np.random.default_rng(seed)
     f = rng.uniform(0, 30, nodes.num_owned) * (rng.random(nodes.num_owned) < 0.7)
     v = rng.normal(size=nodes.num_owned)
-    return nodes, stencil, MonotoneScheme(nodes, stencil, f, 0 * f), f, v
+    parts = FrameOperator(nodes, stencil), GivenSource(f), Dirichlet(nodes.boundary, 0 * f)
+    return nodes, stencil, Equation(nodes.comm, *parts), f, v
 
 
 @pytest.mark.parametrize("clipping", CLIPPINGS)
@@ -48,7 +52,7 @@ def test_residual_agrees_with_the_reference(name, width, clipping):
         v = wavy(7 * nodes.x.T)
     reference = Reference(nodes.space, width, 12, clipping)
     H = np.zeros(len(v))
-    H[stencil.rows] = scheme.residual(v, False)[stencil.rows] / stencil.scales[stencil.fans[0]]
+    H[stencil.rows] = scheme.residual(v)[stencil.rows] / stencil.scales[stencil.fans[0]]
     expected = reference.residual(v, f[reference.interior])
     np.testing.assert_allclose(H[reference.interior], expected, atol=1e-9 * np.abs(expected).max())
 
@@ -146,7 +150,7 @@ def test_the_tree_locates_points(size):
 @pytest.mark.parametrize("name", ["square", "hole", "notch"])
 def test_jacobian_is_an_m_matrix_and_the_derivative(name, clipping, seed):
     nodes, _, scheme, _, v = scheme_and_state(name, clipping, seed)
-    scheme.residual(v, False)
+    scheme.residual(v)
     J = scipy.sparse.csr_array(scheme.jacobian(), copy=True)
     dense = J.toarray()
     assert J.has_canonical_format
@@ -157,7 +161,7 @@ def test_jacobian_is_an_m_matrix_and_the_derivative(name, clipping, seed):
     assert np.linalg.inv(dense).min() > -1e-10
 
     step = 1e-7 * np.random.default_rng(seed + 9).normal(size=len(v))
-    change = (scheme.residual(v + step, False) - scheme.residual(v - step, False)) / 2
+    change = (scheme.residual(v + step) - scheme.residual(v - step)) / 2
     np.testing.assert_allclose(change, J @ step, atol=1e-13)
 
 

@@ -1,0 +1,74 @@
+"""The paper's scheme: choose its stencil, and lay out the phases of a solve on it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base.arrays import Floats
+from .._base.parallel import anywhere, largest
+from .._data.nodal import NodalData
+from .._equations import frame_defaults
+from .._equations.equation import Equation
+from .._equations.frames import FrameOperator
+from .._equations.poisson import poisson_step
+from .._mesh.nodes import Nodes
+from .._solver.system import Phase
+from .._stencils.fans import Fans, check_memory
+from .posed import Posed
+
+
+class FrameScheme:
+    """Owns the stencil, for as long as that fits the data. All collective."""
+
+    def __init__(
+        self, nodes: Nodes, width: NodalData | None, num_directions: int | None, symmetric: bool
+    ) -> None:
+        if num_directions is not None:
+            check_memory(nodes, num_directions, len(nodes.interior))
+        self._width, self._num_directions, self._symmetric = width, num_directions, symmetric
+        self.stencil: Fans | None = None
+
+    def prepare(self, nodes: Nodes, posed: Posed) -> None:
+        """Keep the last stencil if it still fits, or build a new one."""
+        ratio = frame_defaults.stretch(nodes, posed.typical_f, posed.curvature)
+        num_directions = self._num_directions or frame_defaults.default_directions(nodes, ratio)
+        if self._width is None:
+            widths = frame_defaults.default_widths(nodes, posed.typical_f, ratio)
+        else:
+            widths = self._width.read(nodes, nodes.interior, keep_negative=True)
+            nodes.refuse(
+                nodes.interior[~(widths > 0)],
+                "stencil_width is not positive at {count} interior node(s), one of them at "
+                "{where}. Give a positive length, or None.",
+            )
+        widths = np.minimum(np.atleast_2d(widths), nodes.diameter)
+        if self.stencil is not None and anywhere(
+            nodes.comm, not self.stencil.matches(widths, num_directions)
+        ):
+            self.destroy()
+        if self.stencil is None:
+            self.stencil = Fans(nodes, widths, num_directions, self._symmetric)
+
+    def phases(
+        self, nodes: Nodes, posed: Posed, share: float, earlier: Floats | None
+    ) -> Iterator[Phase]:
+        """The `Plan`: the Poisson step if there is nothing to start from, and then the scheme."""
+        assert self.stencil is not None
+        operator = FrameOperator(nodes, self.stencil)
+        equation = Equation(nodes.comm, operator, posed.source.scaled(share), posed.boundary(nodes))
+        if posed.guess is None and earlier is None:
+            yield poisson_step(equation, operator.laplacian(), posed.start(nodes), nodes.dimension)
+        yield Phase(equation)
+
+    def extent(self, nodes: Nodes) -> tuple[int, tuple[float, float]]:
+        """The number of lines through a node, and the least and the largest length of an arm."""
+        assert self.stencil is not None
+        widths = self.stencil.widths
+        extremes = -largest(nodes.comm, -widths), largest(nodes.comm, widths)
+        return self.stencil.directions.shape[1] // 2, extremes
+
+    def destroy(self) -> None:
+        """Free the stencil. The next `prepare` builds another."""
+        if self.stencil is not None:
+            self.stencil.destroy()
+            self.stencil = None

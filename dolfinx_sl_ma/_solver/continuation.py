@@ -1,0 +1,45 @@
+"""Reach a hard system through easier ones."""
+
+from collections.abc import Callable, Iterable
+
+from .._base.arrays import Floats
+from .newton import Newton
+from .system import Phase, Progress
+
+# The phases that solve for a share of the source, from the start or from an earlier share's result.
+Plan = Callable[[float, Floats | None], Iterable[Phase]]
+
+_SMALLEST_INCREMENT = 1 / 64
+
+
+def _diverging(steps: list[float], v: Floats) -> bool:
+    if len(steps) > 1 and steps[-1] > 10 * max(steps[:2]):
+        return True
+    return len(steps) > 12 and min(steps[-10:]) > min(steps[:-10]) / 1.2
+
+
+def solve_at_once(newton: Newton, plan: Plan, start: Floats, progress: Progress) -> Floats:
+    """For systems on which Newton's method converges from anywhere. Collective."""
+    return newton.solve(plan(1.0, None), start, progress)
+
+
+def solve_by_continuation(newton: Newton, plan: Plan, start: Floats, progress: Progress) -> Floats:
+    """Try the whole source, and where Newton's method fails, raise it gradually. Collective."""
+    reached, increment, solution = 0.0, 1.0, None
+    while True:
+        share = min(reached + increment, 1.0)
+        origin = start if solution is None else solution
+        v = newton.solve(plan(share, solution), origin, progress, _diverging)
+        if progress.converged and share == 1:
+            return v
+        if progress.converged:
+            solution, reached, increment = v, share, 2 * increment
+        else:
+            increment = (share - reached) / 2
+        if increment < _SMALLEST_INCREMENT or len(progress.steps) >= newton.max_steps:
+            progress.converged = False
+            progress.reason = (
+                f"it got as far as {reached:.0%} of f, where {progress.reason}. A right-hand side "
+                "that grows with |∇u| or falls with u has no solution if it is too large"
+            )
+            return v

@@ -1,0 +1,201 @@
+"""The callbacks of the SNES: they lead it through the phases of a solve, and end it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.arrays import Floats
+from .._base.parallel import anywhere, largest, reduced
+from .matrix import fill_matrix
+from .preconditioner import TwoLevel
+from .system import Linear, Phase, Progress, Stop
+from .verdict import LOOSEST, Tolerance, distance, is_newton_step
+
+Reason = PETSc.SNES.ConvergedReason
+Norms = tuple[float, float, float]
+ConvergenceTest = Callable[[PETSc.SNES, int, Norms], int]
+
+KRYLOV_TOLERANCE = 1e-2
+
+
+class Settings(NamedTuple):
+    """What stays the same from solve to solve."""
+
+    comm: MPI.Comm
+    two_level: TwoLevel
+    krylov_iterations: int
+    default_rtol: bool
+
+
+class Iteration:
+    """The state of one solve. All methods are collective.
+
+    Attributes:
+        v: The last iterate.
+        overruled: How often the user's stopping test was met by an iterate far from the solution.
+        judged: Whether `test` has found the system solved.
+        stopped: Whether `stop` has ended the solve.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        phases: Iterator[Phase],
+        start: Floats,
+        progress: Progress,
+        stop: Stop | None,
+    ) -> None:
+        self._comm, self._two_level, self._krylov_iterations, self._default_rtol = settings
+        self._phases, self._progress, self._stop = phases, progress, stop
+        self._first_step = len(progress.steps)
+        self.v, self.overruled = start, 0
+        self.judged = self.stopped = False
+        self._first_norm: float | None = None
+        self._tightened = False
+        self.next_phase()
+
+    @property
+    def in_last_phase(self) -> bool:
+        """Whether the steps are taken on the system that is to be solved."""
+        return self._phase.until is None
+
+    def next_phase(self) -> None:
+        """Go on to the next system."""
+        self._linear: Linear | None = None
+        self._phase = next(self._phases)
+        self._phase_start = len(self._progress.steps)
+        self._evaluated_at: Floats | None = None
+        self._check_below = np.inf
+
+    def _residual(self, v: Floats) -> Floats:
+        known = self._evaluated_at is not None and np.array_equal(v, self._evaluated_at)
+        if anywhere(self._comm, not known):
+            self._evaluated_at = None
+            self._last_residual = self._phase.system.residual(v)
+            self._evaluated_at = v
+        return self._last_residual
+
+    def _linearize(self, v: Floats) -> Linear:
+        system, residual = self._phase.system, self._residual(v)
+        self._linear = Linear(system, v, residual, system.jacobian())
+        return self._linear
+
+    def function(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        """Put the residual at x in F."""
+        F.array[:] = self._residual(np.array(x.array_r))
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        """Put the derivative at x in P."""
+        linear = self._linearize(np.array(x.array_r))
+        # PETSc can mistake a new pattern for the last one, and would then overrun the old factors.
+        snes.getKSP().getPC().reset()
+        fill_matrix(P, linear.jacobian(), linear.patch.global_index)
+        self._two_level.prepare(self._comm, linear, linear.jacobian())
+        self._offer_krylov_tolerance(snes.getKSP())
+        if J != P:
+            J.assemble()
+
+    def test(
+        self, snes: PETSc.SNES, count: int, norms: Norms, users: ConvergenceTest | None
+    ) -> int:
+        """Record the step, and tell the SNES whether to go on. `users` is the user's own test."""
+        wish = users(snes, count, norms) if users else Reason.CONVERGED_ITERATING
+        if self._first_norm is None:
+            self._first_norm = norms[2]
+        if count == 0:
+            self._begin_phase(snes, norms[2])
+            return min(wish, Reason.CONVERGED_ITERATING)
+        step = self._record_step(snes)
+
+        rtol, atol, stol, _ = snes.getTolerances()
+        # Both are 0 unless the user asks for them.
+        asked = wish > 0 or norms[2] < max(atol, rtol * self._first_norm)
+        if self.in_last_phase and (asked or not users):
+            reason = self._judge(snes, step, LOOSEST if asked else stol)
+            self.judged = reason > 0
+            self.overruled += asked and not self.judged
+            if reason:
+                return Reason.CONVERGED_FNORM_ABS if asked and self.judged else reason
+        if reason := min(wish, 0) or self._limit_reached(snes, norms[2]):
+            return reason
+        self._prepare_next_step(snes)
+        return Reason.CONVERGED_ITERATING
+
+    def _record_step(self, snes: PETSc.SNES) -> Floats:
+        before, self.v = self.v, np.array(snes.getSolution().array_r)
+        self._progress.steps.append(largest(self._comm, np.abs(self.v - before)))
+        return self.v - before
+
+    def _begin_phase(self, snes: PETSc.SNES, norm: float) -> None:
+        self._phase_norm = norm
+        if self._tightened:
+            snes.getKSP().setTolerances(rtol=KRYLOV_TOLERANCE)
+            self._tightened = False
+
+    def _offer_krylov_tolerance(self, ksp: PETSc.KSP) -> None:
+        wanted, cheap = self._phase.krylov_tolerance, self._two_level.coarse is not None
+        if wanted and cheap and self._default_rtol and ksp.rtol == KRYLOV_TOLERANCE:
+            ksp.setTolerances(rtol=wanted)
+            self._tightened = True
+
+    def _prepare_next_step(self, snes: PETSc.SNES) -> None:
+        steps = self._progress.steps[self._phase_start :]
+        if self._phase.until is not None and self._phase.until(steps, self.v):
+            self._residual(self.v)
+            self.next_phase()
+            residual = snes.getFunction()[0].array[:] = self._residual(self.v)
+            snes.setFunctionNorm(norm := reduced(self._comm, residual @ residual) ** 0.5)
+            self._begin_phase(snes, norm)
+        elif len(steps) >= 20 and steps[-1] > min(steps[:-10]):
+            # Only exact solves guarantee that Howard's algorithm converges.
+            _tighten(snes.getKSP(), 0.5, 1e-8)
+
+    def _limit_reached(self, snes: PETSc.SNES, norm: float) -> int:
+        if self._stop is not None and self._stop(self._progress.steps[self._first_step :], self.v):
+            self.stopped = True
+            return Reason.DIVERGED_DTOL
+        if len(self._progress.steps) >= snes.max_it:
+            return Reason.DIVERGED_MAX_IT
+        if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
+            return Reason.DIVERGED_FUNCTION_COUNT
+        if 0 < snes.getDivergenceTolerance() * self._phase_norm < norm:
+            return Reason.DIVERGED_DTOL
+        return Reason.CONVERGED_ITERATING
+
+    def _tolerance(self, share: float) -> Tolerance:
+        return Tolerance(self._comm, self.v, share, self._progress.resolution)
+
+    def distance(self, share: float) -> float:
+        """The Newton step from the last iterate, over this share of its range. It costs a solve."""
+        linear, tolerance = self._linearize(self.v), self._tolerance(share)
+        return distance(self._comm, linear, tolerance, self._krylov_iterations)
+
+    def _judge(self, snes: PETSc.SNES, step: Floats, share: float) -> int:
+        tolerance = self._tolerance(share)
+        if (size := tolerance.used_by(step)) > 1:
+            return Reason.CONVERGED_ITERATING
+        # The step that the SNES has just computed usually settles it, at no cost.
+        linear, update = self._linear, np.array(snes.getSolutionUpdate().array_r)
+        if linear is not None and is_newton_step(self._comm, linear, update, tolerance):
+            if max(tolerance.used_by(update), tolerance.used_by(self.v - linear.origin)) <= 1:
+                return Reason.CONVERGED_SNORM_RELATIVE
+            return Reason.CONVERGED_ITERATING if size else Reason.DIVERGED_LOCAL_MIN
+        if size > self._check_below:
+            return Reason.CONVERGED_ITERATING
+        if (remaining := self.distance(share)) <= 1:
+            return Reason.CONVERGED_SNORM_RELATIVE
+        # Wait with the next check until it has a chance.
+        self._check_below = size * np.clip(1 / remaining, 1e-3, 0.5)
+        _tighten(snes.getKSP(), 1e-2, 1e-10)
+        if size:
+            return Reason.CONVERGED_ITERATING
+        ran = snes.getKSP().getConvergedReason() != 0
+        return Reason.DIVERGED_LINEAR_SOLVE if ran else Reason.DIVERGED_LOCAL_MIN
+
+
+def _tighten(ksp: PETSc.KSP, factor: float, floor: float) -> None:
+    ksp.setTolerances(rtol=min(ksp.rtol, max(factor * ksp.rtol, floor)))

@@ -1,0 +1,84 @@
+"""Whether a system is solved. The answer does not rest on anything that PETSc reports.
+
+An iterate solves the system if the Newton step from it is small. A step counts as a Newton step
+only if it satisfies the system's own linearization.
+"""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array, diags_array
+
+from .._base.arrays import EPS, Floats
+from .._base.parallel import largest, reduced, spread
+from .matrix import create_matrix, fill_matrix
+from .preconditioner import TwoLevel
+from .system import Linear
+
+# A Newton step leaves at most this share of the linear system's residual.
+_TRUE_STEP = 3e-2
+# No stopping test ends a solve while a Newton step exceeds this share of the solution's range.
+LOOSEST = 1e-2
+# The unknown has a size of about 1. What exceeds this comes from towering boundary values.
+_TOWERING = 4.0
+
+
+class Tolerance:
+    """How far each owned node of the iterate v may be from the solution. All collective."""
+
+    def __init__(self, comm: MPI.Comm, v: Floats, share: float, resolution: float) -> None:
+        """It is a share of v's range. Values that tower over the rest count only where they are."""
+        size = min(spread(comm, v), _TOWERING) or 1.0
+        self._comm, self._local = comm, np.maximum(np.abs(v) / size, 1)
+        self._least = max(min(max(share, 100 * EPS), LOOSEST) * size, resolution)
+
+    def used_by(self, step: Floats) -> float:
+        """The step as a multiple of the tolerance."""
+        return largest(self._comm, np.abs(step) / self._local) / self._least
+
+    def row_weights(self, linear: Linear) -> Floats:
+        """Factors for the rows of a system, under which none is overlooked. Not collective."""
+        diagonal = np.abs(linear.jacobian().diagonal(linear.patch.owned.start))
+        return 1 / (np.where(diagonal > 0, diagonal, 1) * self._local)
+
+
+def is_newton_step(comm: MPI.Comm, linear: Linear, step: Floats, tolerance: Tolerance) -> bool:
+    """Whether subtracting `step` from the origin solves the linear system. Collective."""
+    weights = tolerance.row_weights(linear)
+    wanted = weights * linear.at_origin
+    missed = wanted - weights * (linear.jacobian() @ linear.patch.gather(step))
+    squares = reduced(comm, [missed @ missed, wanted @ wanted])
+    return bool(squares[0] <= _TRUE_STEP**2 * squares[1])
+
+
+def distance(comm: MPI.Comm, linear: Linear, tolerance: Tolerance, max_iterations: int) -> float:
+    """The Newton step as a multiple of the tolerance, or inf if it is not found. Collective.
+
+    No option reaches the linear solver here.
+    """
+    weights = tolerance.row_weights(linear)
+    rows = csr_array(diags_array(weights) @ linear.jacobian()).sorted_indices()
+    matrix, two_level = create_matrix(comm, len(weights), len(weights)), TwoLevel()
+    fill_matrix(matrix, rows, linear.patch.global_index)
+    two_level.prepare(comm, linear, rows)
+    step, right = matrix.createVecs()
+    right.array[:] = weights * linear.at_origin
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix("dolfinx_sl_ma_verdict_")
+    ksp.setType(PETSc.KSP.Type.GMRES)
+    ksp.setGMRESRestart(100)
+    ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    ksp.setTolerances(rtol=_TRUE_STEP / 10, atol=0, max_it=max_iterations)
+    two_level.attach(ksp)
+    ksp.setOperators(matrix)
+    ksp.solve(right, step)
+    values = np.array(step.array_r)
+    two_level.free()
+    for item in (ksp, matrix, step, right):
+        item.destroy()
+    return (
+        tolerance.used_by(values) if is_newton_step(comm, linear, values, tolerance) else math.inf
+    )

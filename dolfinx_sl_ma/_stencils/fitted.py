@@ -1,0 +1,65 @@
+"""The derivatives of a polynomial of degree 4, fitted around each node."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._base.arrays import Floats
+from .._base.parallel import shared_errors
+from .._mesh.halo import Patch
+from .._mesh.nodes import Nodes
+from .neighbourhoods import Neighbourhoods
+
+_DEGREE = 4
+# Three rings of a regular mesh. Two hold barely more nodes than the fit has coefficients.
+_NEIGHBOURS = 24
+_MAX_RINGS = 6
+# Squared misfits count with distance⁻¹⁰, so the nearest nodes dominate, as stability needs.
+_DECAY = 5
+
+
+class FittedStencil:
+    """The weights of the derivatives at each owned node. Construction is collective.
+
+    Attributes:
+        fitted: Marks the owned nodes that have a Hessian: interior, and with enough neighbours.
+        weights: For ∂x, ∂y, ∂xx, ∂xy and ∂yy, in the pattern of `near`.
+        row_scale: A factor for each row that makes the diagonal of the Laplacian -2.
+    """
+
+    def __init__(self, nodes: Nodes) -> None:
+        self.patch = patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS))
+        with shared_errors(nodes.comm):
+            centres = np.arange(patch.owned.start, patch.owned.stop)
+            everywhere = np.ones(len(patch.points), bool)
+            self.near = Neighbourhoods(patch, centres, everywhere, _NEIGHBOURS, _MAX_RINGS)
+            self.weights, degrees = self.near.derivatives(_DEGREE, _DECAY)
+            diagonal = self.near.starts[:-1]
+            laplacian = self.weights[2, diagonal] + self.weights[4, diagonal]
+            self.fitted = ~nodes.boundary & (degrees >= 2) & (laplacian != 0)
+            self.row_scale = np.zeros(nodes.num_owned)
+            self.row_scale[self.fitted] = 2 / np.abs(laplacian[self.fitted])
+            # The entries of a matrix: sorted by column, and only a diagonal in rows without a fit.
+            kept = np.repeat(self.fitted, self.near.counts + 1)
+            kept[diagonal] = True
+            self._pattern = self.near.matrix(kept * (1.0 + np.arange(len(kept)))).sorted_indices()
+            self._pattern.eliminate_zeros()
+            self._entries = self._pattern.data.astype(np.int32) - 1
+
+    def combined(self, weights: Floats, factors: Floats) -> csr_array:
+        """The sum over k of the matrix with `weights[k]`, its rows multiplied by `factors[k]`."""
+        values = np.zeros(len(self.near.found))
+        for row, factor in zip(weights, factors, strict=True):
+            values += np.repeat(factor * self.fitted, self.near.counts + 1) * row
+        pattern = self._pattern
+        return csr_array((values[self._entries], pattern.indices, pattern.indptr), pattern.shape)
+
+    @cached_property
+    def rival_weights(self) -> Floats:
+        """The weights of a fit that trusts all neighbours alike: of the same order, but wider."""
+        return self.near.derivatives(_DEGREE, 0)[0]
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self.patch.destroy()
