@@ -1,4 +1,4 @@
-"""Importing, and the cache of compiled kernels. This file runs last, when all kernels have run."""
+"""Importing, and the cache of compiled kernels."""
 
 import os
 import pkgutil
@@ -8,8 +8,13 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+import pytest
+import ufl
+
 import dolfinx_sl_ma
-from helpers import serial
+from dolfinx_sl_ma import MongeAmpereProblem
+from helpers import SMOOTH, domain, p1, serial, square
 
 pytestmark = serial
 PACKAGE = Path(dolfinx_sl_ma.__file__).parent
@@ -57,8 +62,86 @@ def test_a_missing_dolfinx_is_explained():
     assert "conda install" in output(python(code, PACKAGE.parent))
 
 
+TOY = {
+    "caller.py": """
+from ._base.jit import kernel
+from .callee import OFFSET, factor
+
+@kernel
+def answer(x):
+    return factor() * x + OFFSET
+""",
+    "callee.py": """
+from ._base.jit import helper
+OFFSET = 0
+
+@helper
+def factor():
+    return 2
+""",
+}
+
+
+@pytest.fixture
+def toy(tmp_path):
+    """A package with the decorators, whose kernel calls a helper from another file."""
+    package = tmp_path / "toy"
+    (package / "_base").mkdir(parents=True)
+    shutil.copy(PACKAGE / "_base" / "jit.py", package / "_base")
+    for name, text in TOY.items():
+        (package / name).write_text(text)
+    return package
+
+
+def ask(toy, prelude=""):
+    """The kernel's answer, and whether it came from the cache."""
+    code = (
+        f"from toy.caller import answer\n{prelude}\nprint(answer(5), len(answer.stats.cache_hits))"
+    )
+    return output(python(code, toy.parent))
+
+
+def test_a_change_in_another_file_is_noticed(toy):
+    assert [ask(toy), ask(toy)] == ["10 0", "10 1"]
+    (toy / "callee.py").write_text(TOY["callee.py"].replace("return 2", "return 3"))
+    assert ask(toy) == "15 0"
+    (toy / "callee.py").write_text(TOY["callee.py"].replace("= 0", "= 1"))
+    assert ask(toy) == "11 0"
+
+
+@pytest.mark.parametrize("limit", [0, 2000], ids=["no file", "the index alone"])
+def test_a_full_disk_costs_only_the_cache(toy, limit):
+    quota = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
+    assert [ask(toy, quota), ask(toy), ask(toy)] == ["10 0", "10 0", "10 1"]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_truncated_cache_file_is_replaced(toy, suffix):
+    ask(toy)
+    (damaged,) = toy.rglob(f"*.{suffix}")
+    damaged.write_bytes(damaged.read_bytes()[:40])
+    assert [ask(toy), ask(toy)] == ["10 0", "10 1"]
+
+
 def test_each_kernel_has_one_signature():
-    for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma."):
-        for name, item in vars(import_module(module.name)).items():
-            if getattr(getattr(item, "stats", None), "cache_path", None):
-                assert len(item.signatures) <= 1, (name, item.signatures)
+    """Two ranks that compiled different ones at once could swap them in the cache."""
+    stencils = [{}, {"stencil_width": 0.9, "clipping": "symmetric"}, {"stencil_width": 0.05}]
+    for msh in (domain("hole"), square(36), square(8, dtype=np.float32), square(1)):
+        for stencil in stencils:
+            u = p1(msh)
+            for det in (0, SMOOTH.det, 1 + ufl.grad(u) ** 2 / 9):
+                with MongeAmpereProblem(
+                    u, det=det, g=SMOOTH.u, high_order=True, **stencil
+                ) as problem:
+                    problem.solve()
+                    problem.boundary_gap()
+    counts = {
+        name: len(item.signatures)
+        for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma.")
+        for name, item in vars(import_module(module.name)).items()
+        if getattr(getattr(item, "stats", None), "cache_path", None)
+    }
+    # It is for inspection, and no solve calls it.
+    assert counts.pop("unpack_all") <= 1
+    assert len(counts) > 15
+    assert counts == dict.fromkeys(counts, 1)
