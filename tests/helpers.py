@@ -13,6 +13,8 @@ from support.standard import STANDARD
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 SMOOTH = STANDARD["smooth"]
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# Large enough for a coarse level on a square of 36 cells.
+WIDE = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.08, "num_directions": 8}
 
 serial = pytest.mark.skipif(WORLD.size > 1, reason="needs one rank only")
 parallel = pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")

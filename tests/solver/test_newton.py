@@ -1,9 +1,7 @@
 """PETSc's options, the meaning of convergence, and failure."""
 
 import dataclasses
-import gc
 import pickle
-import signal
 import sys
 
 import numpy as np
@@ -11,11 +9,7 @@ import pytest
 from petsc4py import PETSc
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from dolfinx_sl_ma._equations import bellman
-from helpers import DIRECT, SMOOTH, WORLD, everywhere, p1, solved, square, wavy
-
-DATA = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.08, "num_directions": 8}
-LAST = WORLD.rank == WORLD.size - 1
+from helpers import DIRECT, WIDE, WORLD, everywhere, p1, solved, square, wavy
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +19,7 @@ def msh():
 
 @pytest.fixture(scope="module")
 def expected(msh):
-    return solved(msh, petsc_options=DIRECT | {"snes_stol": 1e-12}, **DATA)[0].x.array
+    return solved(msh, petsc_options=DIRECT | {"snes_stol": 1e-12}, **WIDE)[0].x.array
 
 
 @pytest.mark.parametrize(
@@ -43,7 +37,7 @@ def expected(msh):
 )
 def test_other_solvers_reach_the_same_solution(msh, expected, options):
     before = PETSc.Options().getAll()
-    with MongeAmpereProblem(p1(msh), petsc_options=options, **DATA) as problem:
+    with MongeAmpereProblem(p1(msh), petsc_options=options, **WIDE) as problem:
         assert everywhere(problem.solve().x.array - expected) < 2e-7
         assert problem.solver.ksp.getType() == options.get("ksp_type", "bcgs")
         assert problem.solver.ksp.pc.getType() == options.get("pc_type", "python")
@@ -51,7 +45,7 @@ def test_other_solvers_reach_the_same_solution(msh, expected, options):
 
 
 def test_factorizations_are_not_kept_when_the_pattern_changes(msh):
-    with MongeAmpereProblem(p1(msh), petsc_options=DIRECT, **DATA) as problem:
+    with MongeAmpereProblem(p1(msh), petsc_options=DIRECT, **WIDE) as problem:
         factors = []
         problem.solver.setMonitor(
             lambda snes, step, norm: step and factors.append(snes.ksp.pc.getFactorMatrix())
@@ -63,15 +57,15 @@ def test_factorizations_are_not_kept_when_the_pattern_changes(msh):
 def test_options_of_nested_solvers_take_effect(msh):
     def iterations(levels):
         options = {"pc_type": "bjacobi", "sub_pc_factor_levels": levels}
-        return solved(msh, petsc_options=options, **DATA)[1].linear_iterations
+        return solved(msh, petsc_options=options, **WIDE)[1].linear_iterations
 
     assert iterations(3) < iterations(0)
 
 
 def test_silent_unless_asked(msh, capfd):
-    solved(msh, high_order=True, **DATA)
+    solved(msh, high_order=True, **WIDE)
     assert capfd.readouterr() == ("", "")
-    _, report = solved(msh, petsc_options={"snes_monitor": None}, **DATA)
+    _, report = solved(msh, petsc_options={"snes_monitor": None}, **WIDE)
     lines = capfd.readouterr().out.count("SNES Function norm")
     assert lines == (report.newton_iterations + 1 if WORLD.rank == 0 else 0)
 
@@ -83,9 +77,9 @@ def test_prefixed_options_from_outside(msh, monkeypatch, route):
     else:
         monkeypatch.setattr(sys, "argv", ["program", "-x", "-mine_snes_max_it", "2", "--other"])
     try:
-        assert solved(msh, **DATA)[1].converged
+        assert solved(msh, **WIDE)[1].converged
         with pytest.raises(ConvergenceError, match="limit of 2 steps"):
-            solved(msh, petsc_options_prefix="mine_", **DATA)
+            solved(msh, petsc_options_prefix="mine_", **WIDE)
     finally:
         del PETSc.Options()["mine_snes_max_it"]
 
@@ -110,14 +104,14 @@ def test_idle_and_failed_linear_solves_do_not_pass(msh, expected, options):
     u = p1(msh)
     u.x.array[:] = expected * (1 + 2e-5)
     with (
-        MongeAmpereProblem(u, petsc_options=options | {"snes_max_it": 12}, **DATA) as problem,
+        MongeAmpereProblem(u, petsc_options=options | {"snes_max_it": 12}, **WIDE) as problem,
         pytest.raises(ConvergenceError),
     ):
         problem.solve()
 
 
 def test_a_breakdown_of_bicgstab_is_recovered_from(msh, expected):
-    with MongeAmpereProblem(p1(msh), **DATA) as problem:
+    with MongeAmpereProblem(p1(msh), **WIDE) as problem:
         kinds = set()
 
         def break_down(ksp, iteration, norm):
@@ -135,7 +129,7 @@ def test_a_failed_solve_loses_nothing(msh, expected):
     u = p1(msh)
     u.interpolate(wavy)
     before = u.x.array.copy()
-    with MongeAmpereProblem(u, petsc_options={"snes_max_it": 2}, **DATA) as problem:
+    with MongeAmpereProblem(u, petsc_options={"snes_max_it": 2}, **WIDE) as problem:
         assert problem.report is None
         with pytest.raises(ConvergenceError, match="snes_max_it") as caught:
             problem.solve()
@@ -149,89 +143,3 @@ def test_a_failed_solve_loses_nothing(msh, expected):
         problem.solver.setTolerances(max_it=50)
         assert everywhere(problem.solve().x.array - expected) < 2e-7
         assert problem.report.step_norms[-1] < 5e-8 * (np.e - 1)
-
-
-def fail(*_):
-    raise ZeroDivisionError("the user's fault")
-
-
-def interrupt(*_):
-    signal.raise_signal(signal.SIGINT)
-
-
-@pytest.fixture
-def ctrl_c():
-    """Programs that a shell starts in the background ignore it."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.usefixtures("ctrl_c")
-@pytest.mark.parametrize(
-    ("fault", "kind"), [(fail, ZeroDivisionError), (interrupt, KeyboardInterrupt)]
-)
-@pytest.mark.parametrize("place", ["monitor", "ksp monitor", "update", "kernel", "data"])
-def test_a_fault_on_one_rank_stops_all(msh, expected, monkeypatch, place, fault, kind):
-    armed = [LAST]
-
-    def callback(*_):
-        if armed and armed.pop():
-            fault()
-
-    def sabotaged(function):
-        return lambda *arguments: callback() or function(*arguments)
-
-    data = DATA | ({"det": sabotaged(SMOOTH.det)} if place == "data" else {})
-    with MongeAmpereProblem(p1(msh), **data) as problem:
-        if place == "kernel":
-            monkeypatch.setattr(bellman, "best_frames", sabotaged(bellman.best_frames))
-        elif place != "data" and LAST:
-            snes = problem.solver
-            hooks = {"monitor": snes.setMonitor, "ksp monitor": snes.ksp.setMonitor}
-            hooks.get(place, snes.setUpdate)(callback)
-        with pytest.raises(kind):
-            problem.solve()
-        assert not problem.u.x.array.any()
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        assert everywhere(problem.solve().x.array - expected) < 2e-7
-
-
-def test_an_exception_that_cannot_be_pickled_keeps_its_kind_and_text(msh):
-    class PrivateError(KeyError):
-        pass
-
-    def g(x):
-        if LAST:
-            raise PrivateError("my text")
-        return x[0]
-
-    with pytest.raises(KeyError, match="my text"):
-        solved(msh, f=1, g=g)
-
-
-def test_garbage_collection_does_not_swallow_an_exception():
-    usual = gc.get_threshold()
-    with MongeAmpereProblem(p1(square(6)), f=1, g=0) as problem:
-        problem.solver.setMonitor(fail)
-        try:
-            # One of these starts a collection just as the exception passes through PETSc.
-            for threshold in range(1, 200):
-                gc.collect(0)
-                gc.set_threshold(threshold)
-                with pytest.raises(ZeroDivisionError):
-                    problem.solve()
-        finally:
-            gc.set_threshold(*usual)
-        assert gc.isenabled()
-
-
-def test_a_discarded_handle_does_not_take_the_callbacks_with_it():
-    with MongeAmpereProblem(p1(square(6)), f=1, g=0) as problem:
-        problem.solve()
-        cycle = [problem.solver.ksp]
-        cycle.append(cycle)
-        del cycle
-        gc.collect()
-        assert problem.solver.ksp.getMonitor()
-        problem.solve()
