@@ -68,6 +68,11 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(function, error_model="numpy", no_cpython_wrapper=True))
 
 
+def inlined(function: Function) -> Function:
+    """Like `helper`, for hot ones that take arrays: a call would count references to them."""
+    return cast(Function, numba.njit(function, error_model="numpy", inline="always"))
+
+
 def summing_helper(function: Function) -> Function:
     """Like `helper`, but sums may be reordered, which lets them use SIMD."""
     return cast(Function, numba.njit(function, fastmath={"reassoc"}, no_cpython_wrapper=True))

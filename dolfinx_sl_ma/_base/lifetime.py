@@ -14,6 +14,8 @@ from petsc4py import PETSc
 
 Claim = weakref.ref[Any]
 
+# Objects that we have finished with, but to which the user still has handles.
+_retired: list[PETSc.Object] = []
 _of_mesh: "weakref.WeakKeyDictionary[Any, Lease]" = weakref.WeakKeyDictionary()
 # The leases that have outlived their meshes, by a number that is the same on all their ranks.
 _orphans: dict[int, "Lease"] = {}
@@ -39,7 +41,7 @@ class Lease:
         self._claims.append(weakref.ref(owner))
         return self._claims[-1]
 
-    def withdraw(self, claim: Claim | None) -> None:
+    def withdraw(self, claim: Claim) -> None:
         """Note that an owner leaves nothing behind."""
         self._claims = [other for other in self._claims if other is not claim]
 
@@ -60,8 +62,21 @@ class Lease:
             self.comm.destroy()
 
 
+def retire(*objects: PETSc.Object) -> None:
+    """Destroy objects that need no communication for it, as soon as nobody else refers to them.
+
+    If the user's handle were the last, dropping it would only set the object aside.
+    """
+    _retired.extend(item for item in objects if item)
+    while unused := [item for item in _retired if item.getRefCount() == 1]:
+        for item in unused:
+            item.destroy()
+        _retired[:] = filter(None, _retired)
+
+
 def lease_on(msh: Any) -> Lease:
     """The mesh's lease, after a clean-up of it and of those of meshes now gone. Collective."""
+    retire()
     abandoned = {number for number, lease in list(_orphans.items()) if lease.abandoned_by(msh.comm)}
     for number in sorted(set.intersection(*msh.comm.allgather(abandoned))):
         orphan = _orphans.pop(number)

@@ -1,15 +1,19 @@
 """The dimensionless unknown v that the solver works with: u = plane + scale · v."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._base.arrays import EPS, Floats, Mask
 from .._base.parallel import largest, reduced, spread
 from .._mesh.nodes import Nodes
 
-# Boundary values count as towering if the others vary by less than this share of them.
-_TOWERING = 1e-3
-# Data that rises steadily through more such factors would cost Newton steps without end.
-_STOREYS = 3
+# Boundary values tower over those that rise by less than this share of their height.
+_LOW = 1e-3
+# Steep data has low values beneath its low values. Going further down would only cost Newton steps.
+_MAX_DESCENTS = 3
+# The low values must span this share of the domain.
+_SPANNED = 0.4
 
 
 class Plane:
@@ -20,7 +24,7 @@ class Plane:
         gradient: In the coordinates of the mesh's plane.
         unique: Whether those values determine it.
         variation: The range of those values minus the plane.
-        rounding: Their rounding error.
+        magnitude: The largest of those values, in absolute terms.
         curvature: A typical second derivative of a function with these boundary values.
     """
 
@@ -38,26 +42,37 @@ class Plane:
         self.unique = np.linalg.matrix_rank(moments, rtol=1e-10) == len(moments)
         self.values: Floats = level + points @ self.gradient
         self.variation = spread(comm, g - self.values[fitted])
-        self.rounding = EPS * largest(comm, np.abs(g))
+        self.magnitude = largest(comm, np.abs(g))
         self.curvature = 8 * self.variation / nodes.length**2
+
+
+def _spans_the_domain(nodes: Nodes, marked: Mask) -> bool:
+    """Whether a polygon of 16 sides around some owned nodes covers enough of it. Collective."""
+    angles = np.pi / 8 * np.arange(16)
+    normals, points = np.array([np.cos(angles), np.sin(angles)]), nodes.points[: nodes.num_owned]
+    bounds = reduced(nodes.comm, (points[marked] @ normals).max(axis=0, initial=-np.inf), MPI.MAX)
+    inside = np.ones(len(points), bool)
+    for normal, bound in zip(normals.T, bounds, strict=True):
+        inside &= points @ normal <= bound
+    return nodes.mean(inside.astype(float)) >= _SPANNED
 
 
 def fit_planes(nodes: Nodes, g: Floats) -> tuple[Plane, Plane]:
     """The plane through all of g, and that through g without its towering values. Collective.
 
-    A convex function may never climb to values that tower over the rest of the boundary. So they
-    must set neither its units nor its tolerance.
+    A convex function stays below its low boundary values wherever they surround it. The others then
+    say nothing of its size there, and must set neither its units nor its tolerance.
     """
     whole = low = Plane(nodes, g, nodes.boundary)
     kept, least = nodes.boundary, -largest(nodes.comm, -g[nodes.boundary])
-    enough = reduced(nodes.comm, kept.sum()) / 8
-    for _ in range(_STOREYS):
+    for _ in range(_MAX_DESCENTS):
         height = largest(nodes.comm, g[kept]) - least
-        kept = kept & (g - least <= _TOWERING * height)
-        if height == 0 or reduced(nodes.comm, kept.sum()) < enough:
+        kept = kept & (g - least <= _LOW * height)
+        if height == 0 or not _spans_the_domain(nodes, kept):
             break
         plane = Plane(nodes, g, kept)
-        if plane.unique and plane.variation < 10 * _TOWERING * low.variation:
+        # A steep plane towers too, but the first fit has taken care of that.
+        if plane.unique and plane.variation < _LOW**0.5 * low.variation:
             low = plane
     return whole, low
 
@@ -73,12 +88,13 @@ class Units:
     def __init__(self, nodes: Nodes, planes: tuple[Plane, Plane], f: Floats) -> None:
         """`f` holds the values at the owned nodes, and 0 on the boundary."""
         (whole, low), sag = planes, nodes.mean(f) * nodes.length**2 / 16
-        # Where nothing else gives the solution a size, the towering values have to.
-        self.plane = low if low.variation + sag > 16 * low.rounding else whole
-        size = self.plane.variation + sag
+        self.plane, size, rounding = low, low.variation + sag, EPS * low.magnitude
+        if low is not whole and size <= 16 * rounding:
+            # The solution is flat between the low values, and so has no size of its own.
+            size = low.magnitude or _LOW**2 * whole.variation
         self.is_plane = size == 0
         self.scale: float = size or 1.0
-        self.resolution = self.plane.rounding / self.scale
+        self.resolution = rounding / self.scale
 
     def to_v(self, u: Floats) -> Floats:
         """For the owned nodes."""

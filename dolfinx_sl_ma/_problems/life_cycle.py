@@ -39,7 +39,7 @@ class LifeCycle:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        """Run the body of a collective method."""
+        """Run the body of a collective method that changes the problem."""
         self._check_open()
         self._check_idle()
         with deferred_interrupts():

@@ -13,7 +13,8 @@ from petsc4py import PETSc
 from .._base.parallel import raise_everywhere
 
 _KRYLOV_ITERATIONS_PER_CHECK = 20
-_OUT_OF_MEMORY = 55
+# PETSc's error codes.
+_OUT_OF_MEMORY, _FILE_ERRORS = 55, (66, 67, 88)
 
 
 class CallbackGuard:
@@ -112,4 +113,6 @@ def plain_errors() -> Iterator[None]:
         complaint = "\n".join(filter(None, lines)) or str(cause)
         if cause.ierr == _OUT_OF_MEMORY:
             raise MemoryError(f"PETSc ran out of memory:\n{complaint}") from None
+        if cause.ierr in _FILE_ERRORS:
+            raise OSError(f"PETSc cannot use a file:\n{complaint}") from None
         raise ValueError(f"PETSc refuses the options. Correct them:\n{complaint}") from None

@@ -1,6 +1,7 @@
 """Semi-smooth Newton steps with PETSc's SNES."""
 
 import copy
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Floats
-from .._base.lifetime import Claim, Lease
+from .._base.lifetime import retire
 from .._base.parallel import shared_errors
 from . import option_rules
 from .callbacks import CallbackGuard, plain_errors
-from .iteration import KRYLOV_TOLERANCE, Iteration, Reason, Settings
+from .iteration import Iteration, Reason, Settings
 from .matrix import create_matrix
 from .options import Options
 from .preconditioner import MORE_FILL, TwoLevel
@@ -33,6 +34,7 @@ class Limits(NamedTuple):
     krylov_growth: float
 
 
+_KRYLOV_TOLERANCE = 1e-2
 # BiCGStab's residual may grow by orders of magnitude on its way down.
 _HOWARD = Limits(step_tolerance=5e-8, steps=500, krylov_iterations=2000, krylov_growth=1e10)
 # The defaults that not every petsc4py has a method for.
@@ -42,7 +44,7 @@ _DEFAULTS = {
     "snes_max_funcs": "unlimited",
 }
 # These choose the side of the preconditioner, or work with one side only.
-_SETS_THE_SIDE = ("ksp_type", "ksp_pc_side", "ksp_norm_type")
+_SETS_THE_SIDE = ("ksp_type", "ksp_pc_side", "ksp_norm_type", "ksp_monitor_solution")
 
 
 class _Callbacks:
@@ -68,18 +70,16 @@ class Newton:
     def __init__(
         self,
         comm: MPI.Comm,
-        lease: Lease,
         options: Options,
         prefix: str = "",
         limits: Limits = _HOWARD,
     ) -> None:
         self._callbacks, self._two_level = _Callbacks(), TwoLevel()
-        self._comm, self._lease, self._options, self._prefix = comm, lease, options, prefix
-        default_rtol = "ksp_rtol" not in options.under(prefix)
-        self._settings = Settings(comm, self._two_level, limits.krylov_iterations, default_rtol)
+        self._comm, self._options, self._prefix = comm, options, prefix
+        self._limits = limits
         self._guard = CallbackGuard(comm)
         self._owned: list[PETSc.Object] = []
-        self._users_handle: Claim | None = None
+        self._users_handle: weakref.ref[PETSc.SNES] | None = None
         with shared_errors(comm):
             option_rules.screen(options, prefix)
         self._snes = PETSc.SNES().create(comm)
@@ -97,7 +97,7 @@ class Newton:
         snes.setTolerances(rtol=0, atol=0, stol=limits.step_tolerance, max_it=limits.steps)
         ksp.setType(PETSc.KSP.Type.BCGS)
         ksp.setTolerances(
-            rtol=KRYLOV_TOLERANCE, divtol=limits.krylov_growth, max_it=limits.krylov_iterations
+            rtol=_KRYLOV_TOLERANCE, divtol=limits.krylov_growth, max_it=limits.krylov_iterations
         )
         self._two_level.attach(ksp)
         self._default_krylov = "ksp_type" not in given
@@ -112,8 +112,7 @@ class Newton:
         handle = self._users_handle and self._users_handle()
         if not handle:
             handle = copy.copy(self._snes)
-            self._lease.withdraw(self._users_handle)
-            self._users_handle = self._lease.claim(handle)
+            self._users_handle = weakref.ref(handle)
         return handle
 
     @property
@@ -134,12 +133,17 @@ class Newton:
             phases: The systems to pass through. Each is asked for when the one before has ended.
             start: Values at the owned nodes.
             progress: Its earlier steps count towards the iteration limit.
-            stop: Ends the iteration early, without convergence.
+            stop: Ends the iteration early. It sees the first two steps, and those of this phase.
         """
         snes, ksp = self._snes, self._snes.getKSP()
-        option_rules.check_type(snes.getType())
+        option_rules.screen_solver(snes, self._options)
         self.release()
-        iteration = Iteration(self._settings, iter(phases), start, progress, stop)
+        usual = ksp.rtol == _KRYLOV_TOLERANCE and "ksp_rtol" not in self._options.under(
+            self._prefix
+        )
+        iterations = self._limits.krylov_iterations
+        settings = Settings(self._comm, self._two_level, iterations, ksp.rtol if usual else None)
+        iteration = Iteration(settings, iter(phases), start, progress, stop)
         with self._settings_restored(), self._options.lent(), plain_errors():
             self._run(iteration, progress)
             failed = snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
@@ -160,7 +164,6 @@ class Newton:
         try:
             for solver in strict:
                 solver.setErrorIfNotConverged(False)
-            snes.setNormSchedule(PETSc.SNES.NormSchedule.ALWAYS)
             yield
         finally:
             ksp.setTolerances(rtol=rtol)
@@ -206,15 +209,13 @@ class Newton:
         self._snes.reset()
         self._callbacks.iteration = None
         self._two_level.free()
-        for item in self._owned:
-            item.destroy()
+        retire(*self._owned)
+        self._owned = []
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
         self.release()
-        self._snes.destroy()
-        if not (self._users_handle and self._users_handle()):
-            self._lease.withdraw(self._users_handle)
+        retire(self._snes.getKSP().getPC(), self._snes.getKSP(), self._snes)
 
     def __del__(self) -> None:
         # PETSc's clean-up loses what is dropped while it runs, so drop first what the SNES holds.

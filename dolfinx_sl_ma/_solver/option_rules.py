@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+from petsc4py import PETSc
+
 from .options import Options
 
 _NEEDS = {
@@ -35,10 +37,15 @@ _WITHOUT_EFFECT = {
     "ksp_reuse_preconditioner": (_NEW_MATRIX, _OFF),
     "ksp_guess_type": (_NEW_MATRIX, ()),
 }
+_CRASHES = {
+    "snes_monitor_jacupdate_spectrum": _NEW_MATRIX,
+    "snes_monitor_fields": "the unknown has no fields",
+}
+_NESTED = re.compile(r"^(npc_|sub_\d+_)+")
 _VIEWER = re.compile(r"(snes|ksp)_.*(view|monitor|converged_r)")
 
 
-def check_type(kind: str, outermost: bool = True) -> None:
+def _check_type(kind: str, outermost: bool = True) -> None:
     """Refuse a type of SNES that cannot solve the equation."""
     if kind in _NEEDS:
         reason = f"needs {_NEEDS[kind]}, which this solver does not provide"
@@ -58,20 +65,31 @@ def _check_file(name: str, value: Any) -> None:
             raise ValueError(f"The PETSc option {name} cannot write to {path}. Name another file.")
 
 
+def screen_solver(snes: PETSc.SNES, options: Options) -> None:
+    """Do as `screen` does, for what the user has set on the SNES itself."""
+    _check_type(snes.getType())
+    if snes.getNormSchedule() != PETSc.SNES.NormSchedule.ALWAYS:
+        snes.setNormSchedule(PETSc.SNES.NormSchedule.ALWAYS)
+        options.note(f"The PETSc option of setNormSchedule has no effect: {_OWN_TEST}.")
+
+
 def screen(options: Options, prefix: str) -> None:
     """Refuse or withhold the options of the SNES with this prefix that cannot take effect."""
     given = options.under(prefix)
-    check_type(str(given.get("snes_type")))
+    _check_type(str(given.get("snes_type")))
     for name, value in given.items():
-        if name in _WITHOUT_EFFECT:
-            reason, idle = _WITHOUT_EFFECT[name]
+        plain = _NESTED.sub("", name)
+        if plain in _WITHOUT_EFFECT and (plain == name or plain.startswith(("snes_fd", "snes_mf"))):
+            reason, idle = _WITHOUT_EFFECT[plain]
             options.withhold(prefix + name, None if str(value).lower() in idle else reason)
         elif name.endswith("_error_if_not_converged") and not name.startswith("high_order_"):
             # A failure of the first stage always raises ConvergenceError, which has the report.
             asks = prefix and str(value).lower() not in _OFF
             options.withhold(prefix + name, "that stage's failure is no error" if asks else None)
-        elif name == "snes_monitor_jacupdate_spectrum":
-            raise ValueError(f"The PETSc option {name} fails, as {_NEW_MATRIX}. Leave it out.")
+        elif name in _CRASHES or (plain in _CRASHES and "npc_snes_type" in given):
+            raise ValueError(f"The PETSc option {name} fails, as {_CRASHES[plain]}. Leave it out.")
+        elif name == "ksp_view_diagonal_scale" and "ksp_diagonal_scale" not in given:
+            raise ValueError(f"The PETSc option {name} fails without ksp_diagonal_scale. Add that.")
         elif name.endswith("pc_type") and value == "icc":
             # Its own default shifts a matrix until it is positive definite, which may be for ever.
             options.prefer(f"{prefix}{name.removesuffix('type')}factor_shift_type", "inblocks")
@@ -81,4 +99,4 @@ def screen(options: Options, prefix: str) -> None:
     if given.get("snes_type") == "composite":
         inner += str(given.get("snes_composite_sneses")).split(",")
     for kind in inner:
-        check_type(str(kind), outermost=False)
+        _check_type(str(kind), outermost=False)

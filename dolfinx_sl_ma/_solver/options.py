@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from .._base.parallel import warn_everywhere
 
 _ABSENT = object()
+_STEMS = ("snes_", "ksp_", "pc_", "mat_", "sub_", "npc_", "fine_", "coarse_", "high_order_")
 # PETSc reads these once, when it starts, and without a prefix.
 _GLOBAL = ("log_", "options_", "info", "help", "malloc_", "memory_view", "on_error_", "fp_trap")
 
@@ -68,8 +69,9 @@ class Options:
             for key, value in _database().items()
             if key.startswith(self._start)
         } | self._lent
-        # Without a prefix, options from outside may well be meant for something else.
-        self._unread = set(self._all if prefix else given)
+        # Options from outside may be meant for a solver with a longer prefix, or with none.
+        ours = (name for name in self._all if prefix and name.startswith(_STEMS + _GLOBAL))
+        self._unread = {*given, *ours}
         self._notes: set[str] = set()
         self._reported: set[str] = set()
 
@@ -89,9 +91,9 @@ class Options:
         if name not in self._all:
             self._lent[name] = value
 
-    def note(self, warning: str) -> None:
-        """Keep a warning for the next `warn`."""
-        self._notes.add(warning)
+    def note(self, *warnings: str) -> None:
+        """Keep warnings for the next `warn`."""
+        self._notes.update(warnings)
 
     @contextmanager
     def lent(self) -> Iterator[None]:
@@ -107,15 +109,16 @@ class Options:
             {self._start + prefix + key: value for key, value in values.items() if key not in given}
         )
 
-    def note_unread(self, comm: MPI.Comm) -> None:
-        """Keep a warning for each option that no rank has read so far. Collective."""
-        for name in set.intersection(*comm.allgather(self._unread | self._globals())):
-            reason = (
-                f"it is a global one. Pass -{name} to petsc4py.init, or put it in $PETSC_OPTIONS"
-                if name.startswith(_GLOBAL)
-                else "nothing has read it. Check its spelling, and that its solver is in use"
-            )
-            self.note(f"The PETSc option {name} has no effect: {reason}.")
+    def unread(self, comm: MPI.Comm) -> list[str]:
+        """A warning for each option that no rank has read so far. Collective."""
+        return [
+            f"The PETSc option {name} has no effect: it is a global one. Pass -{name} to "
+            "petsc4py.init, or put it in $PETSC_OPTIONS."
+            if name.startswith(_GLOBAL)
+            else f"The PETSc option {name} has no effect: nothing has read it. Check its spelling, "
+            "and that its solver is in use."
+            for name in sorted(set.intersection(*comm.allgather(self._unread | self._globals())))
+        ]
 
     def _globals(self) -> set[str]:
         return {name for name in self._lent if self.prefix and name.startswith(_GLOBAL)}

@@ -99,13 +99,22 @@ class CoarseSpace:
         self.prolongation.destroy()
 
 
+def _num_groups(comm: MPI.Comm, groups: Groups) -> float:
+    return reduced(comm, np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE).sum())
+
+
+def has_coarse_level(comm: MPI.Comm, groups: Groups) -> bool:
+    """Whether there are enough groups to pay for one. Collective."""
+    return _num_groups(comm, groups) >= _MIN_GROUPS
+
+
 def _coarse_space(comm: MPI.Comm, patch: Patch, groups: Groups) -> CoarseSpace | None:
     """Group the nodes into pieces as large as their stencils, if it pays. Collective."""
-    shares = np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE)
-    total = reduced(comm, shares.sum())
-    if total < _MIN_GROUPS:
+    if not has_coarse_level(comm, groups):
         return None
-    return CoarseSpace(comm, patch, groups.members, shares * min(1, _MAX_GROUPS / total))
+    shares = np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE)
+    thinning = min(1, _MAX_GROUPS / _num_groups(comm, groups))
+    return CoarseSpace(comm, patch, groups.members, thinning * shares)
 
 
 class TwoLevel:

@@ -11,7 +11,7 @@ def explain(snes: PETSc.SNES, progress: Progress) -> str:
     """The reason for the outcome that `progress` records of the last run of the SNES."""
     reason, ksp_reason = snes.getConvergedReason(), snes.getKSP().getConvergedReason()
     if progress.converged:
-        by_residual = reason == Reason.CONVERGED_FNORM_ABS
+        by_residual = reason in (Reason.CONVERGED_FNORM_ABS, Reason.CONVERGED_FNORM_RELATIVE)
         return f"the {'residual' if by_residual else 'Newton step'} fell below the tolerance"
     if progress.stopped:
         return "the steps did not shrink"

@@ -23,7 +23,7 @@ _TRUE_STEP = 3e-2
 # No stopping test ends a solve while a Newton step exceeds this share of the solution's range.
 LOOSEST = 1e-2
 # The unknown has a size of about 1. What exceeds this comes from towering boundary values.
-_TOWERING = 4.0
+_ORDINARY = 4.0
 
 
 class Tolerance:
@@ -31,7 +31,7 @@ class Tolerance:
 
     def __init__(self, comm: MPI.Comm, v: Floats, share: float, resolution: float) -> None:
         """It is a share of v's range. Values that tower over the rest count only where they are."""
-        size = min(spread(comm, v), _TOWERING) or 1.0
+        size = min(spread(comm, v), _ORDINARY) or 1.0
         self._comm, self._local = comm, np.maximum(np.abs(v) / size, 1)
         self._least = max(min(max(share, 100 * EPS), LOOSEST) * size, resolution)
 

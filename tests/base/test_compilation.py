@@ -125,7 +125,12 @@ def test_a_truncated_cache_file_is_replaced(toy, suffix):
 
 def test_each_kernel_has_one_signature():
     """Two ranks that compiled different ones at once could swap them in the cache."""
-    stencils = [{}, {"stencil_width": 0.9, "clipping": "symmetric"}, {"stencil_width": 0.05}]
+    stencils = [
+        {},
+        {"scheme": "frames"},
+        {"stencil_width": 0.9, "clipping": "symmetric"},
+        {"stencil_width": 0.05},
+    ]
     for msh in (domain("hole"), square(36), square(8, dtype=np.float32), square(1)):
         for stencil in stencils:
             u = p1(msh)

@@ -49,7 +49,7 @@ def test_a_solver_that_the_user_holds_outlives_the_problem():
     assert snes.getKSP().getType() == "bcgs"
 
 
-@pytest.mark.parametrize("name", ["solve", "gap", "destroy"])
+@pytest.mark.parametrize("name", ["solve", "destroy"])
 def test_a_monitor_cannot_pull_the_problem_away(name):
     with MongeAmpereProblem(p1(square(6)), f=1, g=0) as problem:
         problem.solver.setMonitor(lambda *_: CALLS[name](problem))
@@ -57,6 +57,15 @@ def test_a_monitor_cannot_pull_the_problem_away(name):
             problem.solve()
         problem.solver.monitorCancel()
         assert problem.solve().x.array.min() <= 0
+
+
+def test_a_monitor_may_look_at_the_last_solution():
+    with MongeAmpereProblem(p1(square(6)), f=1, g=0) as problem:
+        problem.solve()
+        report, seen = problem.report, []
+        problem.solver.setMonitor(lambda *_: seen.append((problem.report, problem.boundary_gap())))
+        problem.solve()
+    assert seen[0][0] is report
 
 
 @pytest.mark.parametrize("fault", ["data", "monitor", "warning"])
@@ -122,6 +131,14 @@ def end_in_a_cycle(problem):
     problem.itself = problem
 
 
+def end_with_parts_held_on_one_rank(problem):
+    snes = problem.solver
+    parts = [snes.getKSP(), snes.getSolution()] if WORLD.rank == 0 else []
+    del snes
+    problem.destroy()
+    return parts
+
+
 def end_with_the_solver_held(problem):
     snes = problem.solver
     problem.destroy()
@@ -137,6 +154,7 @@ def end_with_the_solver_held(problem):
         end_after_failure,
         end_in_a_cycle,
         end_with_the_solver_held,
+        end_with_parts_held_on_one_rank,
         id,
     ],
 )

@@ -73,6 +73,7 @@ CHANGE_THE_COURSE = [
     "-ksp_diagonal_scale",
     "-ksp_norm_type preconditioned",
     "-ksp_pc_side left",
+    "-ksp_monitor_solution",
     *each("pc_type", "jacobi sor gamg none"),
     "-pc_type bjacobi -sub_pc_type icc -ksp_rtol 1e-3",
     "-pc_type asm -sub_pc_type lu",
@@ -233,6 +234,8 @@ def test_options_without_effect_draw_one_warning(msh, expected, line):
         ("-snes_divergence_tolerance 0.1", "greater than 1"),
         ("-snes_grid_sequence 1", "refine"),
         ("-snes_monitor_jacupdate_spectrum", "new pattern"),
+        ("-snes_monitor_fields", "no fields"),
+        ("-ksp_view_diagonal_scale", "without ksp_diagonal_scale"),
         ("-snes_view :no/such/folder/view.txt", "cannot write"),
         ("-ksp_type gmres -ksp_gmres_restart 0", "positive"),
         ("-ksp_type fetidp", "MATIS"),
@@ -249,6 +252,23 @@ def test_refusals(msh, line, reason):
     with pytest.raises(ValueError, match=reason):
         attempt(msh, line)
     assert PETSc.Options().getAll() == before
+
+
+def test_a_nested_solver_is_screened_too(msh):
+    with pytest.warns(UserWarning, match="npc_snes_fd_color has no effect"):
+        attempt(msh, "-npc_snes_type newtonls -npc_snes_fd_color")
+
+
+@knows_unused
+def test_a_failure_points_to_a_misspelt_option(msh):
+    with pytest.raises(ConvergenceError) as failure:
+        attempt(msh, "-snes_max_it 1 -pc_tpye lu")
+    assert "pc_tpye" in failure.value.__notes__[0]
+
+
+def test_options_under_a_longer_prefix_draw_no_warning(msh, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["program", "-monge_ampere_2_snes_max_it", "1"])
+    assert solved(msh, **DATA)[1].converged
 
 
 def test_the_dictionary_overrides_the_command_line(msh, monkeypatch):

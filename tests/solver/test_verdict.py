@@ -4,10 +4,11 @@ from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 from petsc4py import PETSc
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from helpers import DIRECT, coordinates, everywhere, from_arrays, grid, p1, solved, square
+from helpers import DIRECT, WORLD, coordinates, everywhere, from_arrays, grid, p1, solved, square
 
 STENCILS = [{}, {"stencil_width": 0.2, "num_directions": 16}]
 Reason = PETSc.SNES.ConvergedReason
@@ -67,6 +68,24 @@ def test_steep_values_that_are_attained_are_solved_for(stencil):
     assert everywhere(u.x.array / steep(coordinates(u)) - 1) < 1e-4
 
 
+def test_huge_values_on_most_boundary_nodes():
+    msh, stencil = mesh.create_unit_square(WORLD, 200, 6), STENCILS[1]
+
+    def g(x, height):
+        return bowl(x) + height * (np.abs(x[0] - 0.5) < 0.499)
+
+    moderate, u = (solved(msh, det=4, g=lambda x, h=h: g(x, h), **stencil)[0] for h in (1e4, 1e8))
+    assert everywhere(u.x.array[np.abs(coordinates(u)[1] - 0.5) < 0.4]) < 3
+    assert everywhere((u.x.array - moderate.x.array)[np.abs(coordinates(u)[1] - 0.5) < 0.4]) < 5e-3
+
+
+@pytest.mark.parametrize("stencil", STENCILS, ids=["default", "wide"])
+def test_a_plane_under_huge_values(stencil):
+    u, _ = solved(square(24), f=0, g=lambda x: x[0] + 1e8 * on_a_side(x), **stencil)
+    x = coordinates(u)
+    assert everywhere((u.x.array - x[0])[x[1] > 0.4]) < 1e-6
+
+
 def test_huge_boundary_values_do_not_excuse_a_negative_det():
     with pytest.raises(ValueError, match="negative"):
         solved(square(8), det=-1, g=lambda x: bowl(x) + 1e10 * on_a_side(x))
@@ -112,6 +131,9 @@ def test_settings_made_on_the_solver_are_screened_too(problem):
     problem.solver.setErrorIfNotConverged(True)
     problem.solver.setTolerances(max_it=1)
     with pytest.raises(ConvergenceError, match="snes_max_it"):
+        problem.solve()
+    problem.solver.setTolerances(max_it=50)
+    with pytest.warns(UserWarning, match="setNormSchedule"):
         problem.solve()
     problem.solver.setType("ngs")
     with pytest.raises(ValueError, match="Gauss–Seidel"):
