@@ -1,4 +1,4 @@
-"""Meshes that gmsh makes or reads. gmsh runs on rank 0, and all functions are collective."""
+"""Meshes that gmsh makes or reads. Functions that return a Mesh are collective."""
 
 import codecs
 import math
@@ -73,6 +73,33 @@ def read(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
     return distribute(lambda: _triangles(lambda gmsh: _open(path, gmsh)), comm)
 
 
+def _generate(gmsh: Any, size: float | Callable[[float, float], float]) -> None:
+    gmsh.model.geo.synchronize()
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+    if callable(size):
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, default: size(x, y))
+    else:
+        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.model.mesh.generate(2)
+
+
+def polygon_triangles(polygons: Sequence[Sequence[Point]], size: float) -> Triangles:
+    """Mesh the first polygon, with the others as holes. Not collective."""
+
+    def fill_model(gmsh: Any) -> None:
+        geo, loops = gmsh.model.geo, []
+        for polygon in polygons:
+            points = [geo.addPoint(*corner, 0) for corner in polygon]
+            sides = zip(points, points[1:] + points[:1], strict=True)
+            loops.append(geo.addCurveLoop([geo.addLine(*side) for side in sides]))
+        geo.addPlaneSurface(loops)
+        _generate(gmsh, size)
+
+    return _triangles(fill_model)
+
+
 def outlined(
     corners: Sequence[Point],
     centres: Sequence[Point | None],
@@ -91,15 +118,7 @@ def outlined(
             for start, end, centre in zip(points, points[1:] + points[:1], centres, strict=True)
         ]
         geo.addPlaneSurface([geo.addCurveLoop(sides)])
-        geo.synchronize()
-        gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
-        if callable(size):
-            gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-            gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, default: size(x, y))
-        else:
-            gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.model.mesh.generate(2)
+        _generate(gmsh, size)
 
     return distribute(lambda: _triangles(fill_model), comm)
 

@@ -1,6 +1,6 @@
 """Errors and extremes of P1 functions. All functions are collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -35,3 +35,33 @@ def max_error(
     reference = exact(x[:, inside])
     error = maximum(u, np.abs(u.x.array[inside] - reference))
     return error / maximum(u, np.abs(reference)) if relative else error
+
+
+def input_labels(u: fem.Function) -> Any:
+    """The index of each local node in the arrays that the mesh was made from. Not collective."""
+    geometry, labels = u.function_space.mesh.geometry, np.empty(len(u.x.array), np.int64)
+    dofmap = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+    labels[u.function_space.dofmap.list] = geometry.input_global_indices[dofmap[:, :3]]
+    return labels
+
+
+def in_input_order(u: fem.Function) -> Any:
+    """All values of a small u on every rank, in an order that no partition changes."""
+    parts = u.function_space.mesh.comm.allgather((input_labels(u), u.x.array))
+    labels, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return values[np.unique(labels, return_index=True)[1]]
+
+
+def rate(solutions: Sequence[fem.Function], exact: Field) -> float:
+    """The order of convergence in h: the slope of a least-squares line through the errors."""
+    points = [(num_dofs(u), max_error(u, exact)) for u in solutions]
+    return -solutions[0].function_space.mesh.topology.dim * np.polyfit(*np.log(points).T, 1)[0]
+
+
+def interpolation_error(u: fem.Function, exact: Field) -> float:
+    """The largest error of the P1 interpolant at the edges' midpoints: what u's mesh allows."""
+    x, cells = u.function_space.tabulate_dof_coordinates().T, u.function_space.dofmap.list
+    tails, heads = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
+    values = exact(x)
+    sag = (values[tails] + values[heads]) / 2 - exact((x[:, tails] + x[:, heads]) / 2)
+    return maximum(u, np.abs(sag))
