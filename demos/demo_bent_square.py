@@ -28,9 +28,9 @@ def g(x: Any) -> Any:
 
 
 def solve(msh: mesh.Mesh, **stencil: Any) -> MongeAmpereProblem:
-    """Solve, by default with the stencil that the package chooses."""
+    """Solve with the paper's scheme, by default on the stencil that the package chooses."""
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
-    problem = MongeAmpereProblem(u, f=0, g=g, **stencil)
+    problem = MongeAmpereProblem(u, f=0, g=g, scheme="frames", **stencil)
     problem.solve()
     return problem
 

@@ -17,9 +17,9 @@ from support.measures import maximum, minimum, num_dofs
 
 
 def solve(msh: mesh.Mesh, **stencil: Any) -> MongeAmpereProblem:
-    """Solve, by default with the stencil that the package chooses."""
+    """Solve with the paper's scheme, by default on the stencil that the package chooses."""
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
-    problem = MongeAmpereProblem(u, f=1.0, g=0.0, **stencil)
+    problem = MongeAmpereProblem(u, f=1.0, g=0.0, scheme="frames", **stencil)
     problem.solve()
     return problem
 

@@ -7,6 +7,9 @@ import pytest
 from dolfinx import fem, mesh
 
 from dolfinx_sl_ma import MongeAmpereProblem
+from dolfinx_sl_ma._mesh.nodes import Nodes
+from dolfinx_sl_ma._stencils.lines import Lines
+from support.measures import input_labels
 from support.meshes import distribute
 from support.standard import STANDARD
 
@@ -15,6 +18,7 @@ SMOOTH = STANDARD["smooth"]
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 # Large enough for a coarse level on a square of 36 cells.
 WIDE = {"det": SMOOTH.det, "g": SMOOTH.u, "stencil_width": 0.08, "num_directions": 8}
+SCHEMES = ["moments", "frames"]
 
 serial = pytest.mark.skipif(WORLD.size > 1, reason="needs one rank only")
 parallel = pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
@@ -60,20 +64,11 @@ def everywhere(values, comm=WORLD):
     return comm.allreduce(np.nan_to_num(np.abs(values), nan=np.inf).max(initial=0), MPI.MAX)
 
 
-def labels(u):
-    """The index in the input arrays of each local node, which no partition changes."""
-    msh, result = u.function_space.mesh, np.empty(len(u.x.array), np.int64)
-    geometry = msh.geometry
-    dofmap = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
-    result[u.function_space.dofmap.list] = geometry.input_global_indices[dofmap[:, :3]]
-    return result
-
-
 def difference(u, whole):
     """Compare u, ghosts included, with a function on a serial mesh from the same arrays."""
-    values = np.empty(labels(whole).max() + 1)
-    values[labels(whole)] = whole.x.array
-    return everywhere(u.x.array - values[labels(u)], u.function_space.mesh.comm)
+    values = np.empty(input_labels(whole).max() + 1)
+    values[input_labels(whole)] = whole.x.array
+    return everywhere(u.x.array - values[input_labels(u)], u.function_space.mesh.comm)
 
 
 def grid(n, keep=None, jitter=0.0, seed=0):
@@ -139,3 +134,15 @@ def square(n, comm=WORLD, **arguments):
 def wavy(x):
     """Boundary data that is not convex."""
     return np.sin(5 * x[0] + 1) * np.cos(3 * x[1]) + x[1]
+
+
+def random_lines(msh, rng):
+    """The nodes and their base lines. With a generator, half of them get long lines too."""
+    nodes = Nodes(p1(msh).function_space)
+    lines = Lines(nodes)
+    if rng is not None:
+        rows = np.flatnonzero(rng.random(len(nodes.interior)) < 0.5)
+        # Whole multiples of π/8 lead through nodes and along edges.
+        angles = np.pi / 8 * rng.integers(32, size=(len(rows), 5)) / [1, 1, 2, 3, 7]
+        lines.lay_window(rows, rng.uniform(2, 20, len(rows)), angles)
+    return nodes, lines

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_sl_ma import mesh_size
-from helpers import DIRECT, SELF, boundary_dofs, difference, from_arrays, grid, solved
+from helpers import DIRECT, SELF, boundary_dofs, difference, everywhere, from_arrays, grid, solved
 
 
 def star(rng):
@@ -58,6 +58,7 @@ def check(seed):
         "g": g,
         "stencil_width": rng.choice([None, None, 0.4 * h, 2 * h, 5 * h, 9 * length]),
         "num_directions": rng.choice([None, None, 2, 6, 16, 64]),
+        "scheme": "frames",
         "clipping": str(rng.choice(["one-sided", "symmetric"])),
     }
     whole, _ = solved(whole_mesh, petsc_options=DIRECT, **arguments)
@@ -68,8 +69,9 @@ def check(seed):
     # A constant is a supersolution, and a paraboloid with D²u = max f/2 is a subsolution.
     on_boundary = values[boundary_dofs(whole.function_space)]
     sag = 2 * top / 4 * length**2 * np.max(np.sum(points**2, axis=1))
-    assert values.max() <= on_boundary.max() + tolerance
-    assert values.min() >= on_boundary.min() - sag - tolerance
+    for result in (u, solved(u.function_space.mesh, f=f, g=g, scheme="moments")[0]):
+        assert everywhere(np.maximum(result.x.array - on_boundary.max(), 0)) <= tolerance
+        assert everywhere(np.minimum(result.x.array - on_boundary.min() + sag, 0)) <= tolerance
 
 
 if __name__ == "__main__":

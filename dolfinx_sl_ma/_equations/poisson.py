@@ -4,17 +4,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Floats
-from .._solver.system import Linear, Phase, one_step
+from .._solver.system import Linear
 from .equation import Equation, Gradient
 
 # The error of a looser solve spoils the first policy, which costs a Newton step.
-_KRYLOV_TOLERANCE = 1e-4
+POISSON_TOLERANCE = 1e-4
 
 
-def poisson_step(
+def poisson_system(
     equation: Equation, laplacian: tuple[csr_array, Floats], start: Floats, dimension: int
-) -> Phase:
-    """The phase that solves it, with the equation's source frozen at `start`. Collective.
+) -> Linear:
+    """That system, with the equation's source frozen at `start`. Collective.
 
     Args:
         equation: It gives the source and the boundary rule.
@@ -28,5 +28,4 @@ def poisson_step(
     f = equation.source.evaluate(start, lambda: at_rest)
     residual = matrix @ equation.patch.gather(start) + scales * f
     equation.boundary.complete_residual(residual, start)
-    system = Linear(equation, start, residual, equation.boundary.complete_jacobian(matrix))
-    return Phase(system, one_step, _KRYLOV_TOLERANCE)
+    return Linear(equation, start, residual, equation.boundary.complete_jacobian(matrix))

@@ -113,3 +113,72 @@ def best_candidates(
             if depth > deepest:
                 cells[i], deepest = c, depth
     return cells
+
+
+@helper
+def _walk_alone(corners: Floats, neighbours: Indices, cell: int, x: float, y: float) -> int:
+    """The cell that holds a point, or -1 if the walk from `cell` does not get there."""
+    for _ in range(_MAX_STEPS):
+        w0, w1, w2 = _areas(corners, cell, x, y)
+        lowest = min(w0, w1, w2)
+        if lowest >= 0:
+            return cell
+        across = neighbours[cell, 0 if w0 == lowest else (1 if w1 == lowest else 2)]
+        # Go along the boundary, if the point lies beyond a second facet too.
+        if across < 0 and w0 < 0:
+            across = neighbours[cell, 0]
+        if across < 0 and w1 < 0:
+            across = neighbours[cell, 1]
+        if across < 0 and w2 < 0:
+            across = neighbours[cell, 2]
+        if across < 0:
+            break
+        cell = across
+    return -1
+
+
+@helper
+def _walk_straight(
+    corners: Floats, neighbours: Indices, cell: int, x: float, y: float, dx: float, dy: float
+) -> int:
+    """Like `_walk_alone`, but in short legs along a free arm (dx, dy) from (x, y) in `cell`."""
+    done, leg = 0.0, 0.25
+    while done < 1 and leg > 1e-4:
+        goal = min(done + leg, 1.0)
+        reached = _walk_alone(corners, neighbours, cell, x + goal * dx, y + goal * dy)
+        if reached < 0:
+            leg /= 4
+        else:
+            cell, done, leg = reached, goal, 2 * leg
+    return cell if done == 1 else -1
+
+
+@kernel
+def walk_along_arms(
+    x: Floats,
+    home_cells: Indices,
+    arms: Floats,
+    corners: Floats,
+    neighbours: Indices,
+    end_cells: Indices,
+) -> None:
+    """Like `walk_to_ends`, for the vectors `arms[i, a]`, which differ from node to node.
+
+    A walk starts from the nearest of the node, the adjacent arm's end and the previous node's.
+    """
+    for i in range(len(x)):
+        for a in range(arms.shape[1]):
+            if end_cells[i, a] >= 0:
+                continue
+            dx, dy = arms[i, a, 0], arms[i, a, 1]
+            start, nearest = home_cells[i], dx * dx + dy * dy
+            for j, b in ((i, a - 1), (i - 1, a)):
+                if min(j, b) >= 0 and end_cells[j, b] >= 0:
+                    apart = (x[j, 0] + arms[j, b, 0] - x[i, 0] - dx) ** 2
+                    apart += (x[j, 1] + arms[j, b, 1] - x[i, 1] - dy) ** 2
+                    if apart < nearest:
+                        start, nearest = end_cells[j, b], apart
+            cell = _walk_alone(corners, neighbours, start, x[i, 0] + dx, x[i, 1] + dy)
+            if cell < 0:
+                cell = _walk_straight(corners, neighbours, home_cells[i], x[i, 0], x[i, 1], dx, dy)
+            end_cells[i, a] = cell

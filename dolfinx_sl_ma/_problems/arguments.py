@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import basix
 import numpy as np
@@ -87,6 +87,26 @@ def check_stencil(width: Any, num_directions: Any, clipping: Any, V: fem.Functio
             )
     if clipping not in ("one-sided", "symmetric"):
         raise ValueError(f'clipping must be "one-sided" or "symmetric", not {clipping!r}.')
+
+
+def check_scheme(
+    scheme: Any, width: Any, num_directions: Any, clipping: str
+) -> Literal["moments", "frames"]:
+    """Refuse a scheme that does not take these arguments. Return the one to use."""
+    if not (scheme is None or (isinstance(scheme, str) and scheme in ("moments", "frames"))):
+        raise ValueError(f'scheme must be "moments", "frames" or None, not {scheme!r}.')
+    given = {
+        "stencil_width": width is not None,
+        "num_directions": num_directions is not None,
+        'clipping="symmetric"': clipping == "symmetric",
+    }
+    for_frames = " and ".join(name for name, is_given in given.items() if is_given)
+    if scheme == "moments" and for_frames:
+        raise ValueError(
+            f'scheme="moments" lays out its own lines, so it does not take {for_frames}. '
+            'Leave that out, or pass scheme="frames".'
+        )
+    return "frames" if for_frames or scheme == "frames" else "moments"
 
 
 def check_solver(high_order: Any, options: Any, prefix: Any) -> None:

@@ -10,15 +10,19 @@ from .._data.nodal import NodalData
 from .._equations import frame_defaults
 from .._equations.equation import Equation
 from .._equations.frames import FrameOperator
-from .._equations.poisson import poisson_step
+from .._equations.poisson import POISSON_TOLERANCE, poisson_system
 from .._mesh.nodes import Nodes
-from .._solver.system import Phase
+from .._solver.preconditioner import has_coarse_level
+from .._solver.system import Phase, one_step
 from .._stencils.fans import Fans, check_memory
 from .posed import Posed
+from .report import Stopwatch
 
 
 class FrameScheme:
-    """Owns the stencil, for as long as that fits the data. All collective."""
+    """A `Scheme`. It owns the stencil, for as long as that fits the data. All collective."""
+
+    name = "frames"
 
     def __init__(
         self, nodes: Nodes, width: NodalData | None, num_directions: int | None, symmetric: bool
@@ -28,7 +32,7 @@ class FrameScheme:
         self._width, self._num_directions, self._symmetric = width, num_directions, symmetric
         self.stencil: Fans | None = None
 
-    def prepare(self, nodes: Nodes, posed: Posed) -> None:
+    def prepare(self, nodes: Nodes, posed: Posed, watch: Stopwatch) -> Posed:
         """Keep the last stencil if it still fits, or build a new one."""
         ratio = frame_defaults.stretch(nodes, posed.typical_f, posed.curvature)
         num_directions = self._num_directions or frame_defaults.default_directions(nodes, ratio)
@@ -48,6 +52,7 @@ class FrameScheme:
             self.destroy()
         if self.stencil is None:
             self.stencil = Fans(nodes, widths, num_directions, self._symmetric)
+        return posed
 
     def phases(
         self, nodes: Nodes, posed: Posed, share: float, earlier: Floats | None
@@ -57,7 +62,11 @@ class FrameScheme:
         operator = FrameOperator(nodes, self.stencil)
         equation = Equation(nodes.comm, operator, posed.source.scaled(share), posed.boundary(nodes))
         if posed.guess is None and earlier is None:
-            yield poisson_step(equation, operator.laplacian(), posed.start(nodes), nodes.dimension)
+            start = posed.start(nodes)
+            poisson = poisson_system(equation, operator.laplacian(), start, nodes.dimension)
+            cheap = has_coarse_level(nodes.comm, poisson.groups)
+            yield Phase(poisson, one_step, POISSON_TOLERANCE if cheap else None)
+            del poisson  # Its arrays would last as long as this generator.
         yield Phase(equation)
 
     def extent(self, nodes: Nodes) -> tuple[int, tuple[float, float]]:

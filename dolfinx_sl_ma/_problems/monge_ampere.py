@@ -18,10 +18,10 @@ from .._solver.newton import Newton
 from .._solver.options import Options
 from .._solver.system import Progress
 from . import arguments
-from .frame_scheme import FrameScheme
 from .life_cycle import LifeCycle
 from .posed import Posed, read_g, source_reader
 from .report import ConvergenceError, Report, Stopwatch
+from .scheme import create_scheme
 
 
 class _Solution(NamedTuple):
@@ -46,6 +46,8 @@ class MongeAmpereProblem(LifeCycle):
         det: The right-hand side of det D²u = `det`.
         g: The Dirichlet values. Give this or `bcs`.
         bcs: Boundary conditions that cover the whole boundary.
+        scheme: "moments" is of second order and needs no tuning. "frames" is the paper's scheme,
+            to which the next three arguments belong. `None` means "moments" unless one is given.
         stencil_width: The length k of the stencil's arms, as data. `None` chooses it.
         num_directions: The number of lines through each node, even. `None` chooses it.
         clipping: At the boundary, shorten only the arm that meets it ("one-sided"), or the
@@ -66,6 +68,7 @@ class MongeAmpereProblem(LifeCycle):
         det: Data | None = None,
         g: Data | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        scheme: Literal["moments", "frames"] | None = None,
         stencil_width: Data | None = None,
         num_directions: int | None = None,
         clipping: Literal["one-sided", "symmetric"] = "one-sided",
@@ -81,11 +84,12 @@ class MongeAmpereProblem(LifeCycle):
                 name, source = arguments.check_source(f, det, u)
                 bcs = arguments.check_boundary(g, bcs, V)
                 arguments.check_stencil(stencil_width, num_directions, clipping, V)
+                scheme = arguments.check_scheme(scheme, stencil_width, num_directions, clipping)
                 arguments.check_solver(high_order, petsc_options, petsc_options_prefix)
-            settings = (stencil_width is None, num_directions, clipping, bool(high_order))
+            settings = (scheme, stencil_width is None, num_directions, clipping, bool(high_order))
             if len(set(self._comm.allgather(settings))) > 1:
                 raise ValueError(
-                    "The ranks differ in their stencil or high_order. Pass the same on all."
+                    "The ranks differ in their scheme, stencil or high_order. Pass the same on all."
                 )
 
             self._u, self._nodes = u, Nodes(V)
@@ -93,12 +97,12 @@ class MongeAmpereProblem(LifeCycle):
             self._g = (
                 NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, u.x.array.dtype)
             )
-            width = None if stencil_width is None else NodalData("stencil_width", stencil_width, V)
-            num_directions = None if num_directions is None else int(num_directions)
-            self._scheme = FrameScheme(self._nodes, width, num_directions, clipping == "symmetric")
+            self._scheme = create_scheme(
+                self._nodes, scheme, stencil_width, num_directions, clipping
+            )
             prefix = "monge_ampere_" if petsc_options_prefix is None else petsc_options_prefix
             self._options = Options(prefix, petsc_options or {})
-            solver = partial(Newton, self._comm, self._lease, self._options)
+            solver = partial(Newton, self._comm, self._options)
             self._newton = solver()
             self._high_order = HighOrderStage(solver("high_order_", LIMITS)) if high_order else None
             self._last: _Solution | None = None
@@ -136,11 +140,15 @@ class MongeAmpereProblem(LifeCycle):
             ValueError, TypeError: For bad data, or for options that PETSc refuses.
         """
         with self._working():
-            self._report = None
-            solution, report = self._solve()
-            with_ghosts = self._nodes.with_ghosts(solution.result)
-            self._options.note_unread(self._comm)
-            self._options.warn(self._comm)
+            previous = self._report
+            try:
+                solution, report = self._solve()
+                with_ghosts = self._nodes.with_ghosts(solution.result)
+                self._options.note(*self._options.unread(self._comm))
+                self._options.warn(self._comm)
+            finally:
+                if self._report is previous:
+                    self._report = None
             # That was the last meeting. Nothing can fail from here on.
             self._last, self._report, self._u.x.array[:] = solution, report, with_ghosts
         return self._u
@@ -151,7 +159,8 @@ class MongeAmpereProblem(LifeCycle):
         Where the domain or the data is not convex, the solution may not attain g. This P1 function
         estimates where and by how much, for the last successful solve. It is never negative.
         """
-        with self._working():
+        self._check_open()
+        with deferred_interrupts():
             if self._last is None:
                 raise ValueError("There is no solution on this mesh yet. Call solve() first.")
             u, nodes = self._u, self._nodes
@@ -167,7 +176,7 @@ class MongeAmpereProblem(LifeCycle):
             posed = self._source.pose(nodes, read_g(self._g, nodes), guess)
         with watch.timing("stencil"):
             self._newton.release()
-            self._scheme.prepare(nodes, posed)
+            posed = self._scheme.prepare(nodes, posed, watch)
         with watch.timing("newton"):
             progress, plan = (
                 Progress(posed.units.resolution),
@@ -181,7 +190,10 @@ class MongeAmpereProblem(LifeCycle):
         if not progress.converged:
             self._report = report
             message = f"Newton's method did not converge: {progress.reason}. u is unchanged."
-            raise ConvergenceError(message, report)
+            failure = ConvergenceError(message, report)
+            for warning in self._options.unread(self._comm):
+                failure.add_note(warning)
+            raise failure
         result = posed.units.to_u(v if verdict.v is None else verdict.v)
         return _Solution(np.where(nodes.boundary, posed.g, result), posed.units.to_u(v)), report
 
@@ -222,6 +234,7 @@ class MongeAmpereProblem(LifeCycle):
     ) -> Report:
         num_directions, stencil_width = self._scheme.extent(self._nodes)
         return Report(
+            scheme=self._scheme.name,
             converged=progress.converged,
             reason=progress.reason,
             newton_iterations=len(progress.steps),

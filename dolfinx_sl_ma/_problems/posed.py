@@ -28,6 +28,7 @@ class Posed(NamedTuple):
         curvature: A typical second derivative of a function with these boundary values.
         typical_f: What is known of f before the solve, in the user's units.
         guess: The user's v, or None if the solve is to begin with the Poisson step.
+        unique: Whether f is given, so that `typical_f` is all of it, and the solution is unique.
     """
 
     units: Units
@@ -36,6 +37,11 @@ class Posed(NamedTuple):
     curvature: float
     typical_f: Floats
     guess: Floats | None
+    unique: bool
+
+    def has_data_of(self, other: "Posed") -> bool:
+        """Whether this rank's `g` and `typical_f` are the same in both."""
+        return np.array_equal(self.g, other.g) and np.array_equal(self.typical_f, other.typical_f)
 
     def boundary(self, nodes: Nodes) -> Dirichlet:
         """The boundary rule."""
@@ -72,7 +78,7 @@ class GivenReader:
         units = Units(nodes, planes, f)
         # A plane has no range to measure steps against, so it is not approached but started from.
         guess = None if guess is None or units.is_plane else units.to_v(guess)
-        return Posed(units, GivenSource(f / units.scale), g, whole.curvature, f, guess)
+        return Posed(units, GivenSource(f / units.scale), g, whole.curvature, f, guess, unique=True)
 
     def solve(self, newton: Newton, plan: Plan, start: Floats, progress: Progress) -> Floats:
         """Return the last iterate, and record the outcome in `progress`."""
@@ -94,7 +100,7 @@ class DependentReader:
         # Take it to be that of a round bowl with these boundary values.
         typical_f = np.full(nodes.num_owned, 2 * whole.curvature or 1.0)
         guess = None if guess is None else units.to_v(guess)
-        return Posed(units, source, g, whole.curvature, typical_f, guess)
+        return Posed(units, source, g, whole.curvature, typical_f, guess, unique=False)
 
     def solve(self, newton: Newton, plan: Plan, start: Floats, progress: Progress) -> Floats:
         """Return the last iterate, and record the outcome in `progress`."""

@@ -45,11 +45,12 @@ class Report:
         newton_iterations: The steps on the monotone scheme, the Poisson step among them.
         linear_iterations: The Krylov iterations of those steps.
         step_norms: The max norm of each step, in the units of u.
-        num_directions: The number of lines through each node.
+        num_directions: The largest number of lines through a node.
         stencil_width: The smallest and the largest k.
         high_order: Whether the high-order stage's result was kept.
         high_order_reason: Why, or why not.
         timings: Seconds for reading the data, building the stencil, and the two stages.
+        scheme: "moments" or "frames".
     """
 
     converged: bool
@@ -62,6 +63,7 @@ class Report:
     high_order: bool
     high_order_reason: str
     timings: Timings
+    scheme: str = "frames"
 
 
 class ConvergenceError(RuntimeError):

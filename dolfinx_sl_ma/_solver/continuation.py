@@ -10,10 +10,12 @@ from .system import Phase, Progress
 Plan = Callable[[float, Floats | None], Iterable[Phase]]
 
 _SMALLEST_INCREMENT = 1 / 64
+# From a good guess the first steps are tiny, and no measure for the later ones.
+_SMALL_STEP = 1e-2
 
 
 def _diverging(steps: list[float], v: Floats) -> bool:
-    if len(steps) > 1 and steps[-1] > 10 * max(steps[:2]):
+    if len(steps) > 1 and steps[-1] > 10 * max(*steps[:2], _SMALL_STEP):
         return True
     return len(steps) > 12 and min(steps[-10:]) > min(steps[:-10]) / 1.2
 

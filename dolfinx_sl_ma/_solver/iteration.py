@@ -19,16 +19,14 @@ Reason = PETSc.SNES.ConvergedReason
 Norms = tuple[float, float, float]
 ConvergenceTest = Callable[[PETSc.SNES, int, Norms], int]
 
-KRYLOV_TOLERANCE = 1e-2
-
 
 class Settings(NamedTuple):
-    """What stays the same from solve to solve."""
+    """What a solve takes from its solver. `usual_rtol` is None if the user has set `ksp_rtol`."""
 
     comm: MPI.Comm
     two_level: TwoLevel
     krylov_iterations: int
-    default_rtol: bool
+    usual_rtol: float | None
 
 
 class Iteration:
@@ -49,13 +47,13 @@ class Iteration:
         progress: Progress,
         stop: Stop | None,
     ) -> None:
-        self._comm, self._two_level, self._krylov_iterations, self._default_rtol = settings
+        self._comm, self._two_level = settings.comm, settings.two_level
+        self._krylov_iterations, self._usual_rtol = settings.krylov_iterations, settings.usual_rtol
         self._phases, self._progress, self._stop = phases, progress, stop
         self._first_step = len(progress.steps)
         self.v, self.overruled = start, 0
         self.judged = self.stopped = False
         self._first_norm: float | None = None
-        self._tightened = False
         self.next_phase()
 
     @property
@@ -95,7 +93,6 @@ class Iteration:
         snes.getKSP().getPC().reset()
         fill_matrix(P, linear.jacobian(), linear.patch.global_index)
         self._two_level.prepare(self._comm, linear, linear.jacobian())
-        self._offer_krylov_tolerance(snes.getKSP())
         if J != P:
             J.assemble()
 
@@ -110,20 +107,19 @@ class Iteration:
             self._begin_phase(snes, norms[2])
             return min(wish, Reason.CONVERGED_ITERATING)
         step = self._record_step(snes)
+        counts = self._follow_phases(snes)
 
         rtol, atol, stol, _ = snes.getTolerances()
         # Both are 0 unless the user asks for them.
-        asked = wish > 0 or norms[2] < max(atol, rtol * self._first_norm)
-        if self.in_last_phase and (asked or not users):
-            reason = self._judge(snes, step, LOOSEST if asked else stol)
+        if wish == 0 and norms[2] < max(atol, rtol * self._first_norm):
+            wish = Reason.CONVERGED_FNORM_ABS
+        if counts and self.in_last_phase and (wish > 0 or not users):
+            reason = self._judge(snes, step, LOOSEST if wish > 0 else stol)
             self.judged = reason > 0
-            self.overruled += asked and not self.judged
+            self.overruled += wish > 0 and not self.judged
             if reason:
-                return Reason.CONVERGED_FNORM_ABS if asked and self.judged else reason
-        if reason := min(wish, 0) or self._limit_reached(snes, norms[2]):
-            return reason
-        self._prepare_next_step(snes)
-        return Reason.CONVERGED_ITERATING
+                return wish if wish > 0 and self.judged else reason
+        return min(wish, 0) or self._limit_reached(snes, norms[2] if counts else 0.0)
 
     def _record_step(self, snes: PETSc.SNES) -> Floats:
         before, self.v = self.v, np.array(snes.getSolution().array_r)
@@ -131,31 +127,32 @@ class Iteration:
         return self.v - before
 
     def _begin_phase(self, snes: PETSc.SNES, norm: float) -> None:
-        self._phase_norm = norm
-        if self._tightened:
-            snes.getKSP().setTolerances(rtol=KRYLOV_TOLERANCE)
-            self._tightened = False
+        ksp, wanted, self._phase_norm = snes.getKSP(), self._phase.krylov_tolerance, norm
+        if self._usual_rtol is not None:
+            ksp.setTolerances(rtol=wanted or self._usual_rtol)
 
-    def _offer_krylov_tolerance(self, ksp: PETSc.KSP) -> None:
-        wanted, cheap = self._phase.krylov_tolerance, self._two_level.coarse is not None
-        if wanted and cheap and self._default_rtol and ksp.rtol == KRYLOV_TOLERANCE:
-            ksp.setTolerances(rtol=wanted)
-            self._tightened = True
-
-    def _prepare_next_step(self, snes: PETSc.SNES) -> None:
+    def _follow_phases(self, snes: PETSc.SNES) -> bool:
+        """Go on to the next phase if it is time. Return whether the last step was on its system."""
+        phase, linear = self._phase, self._linear
         steps = self._progress.steps[self._phase_start :]
-        if self._phase.until is not None and self._phase.until(steps, self.v):
-            self._residual(self.v)
-            self.next_phase()
-            residual = snes.getFunction()[0].array[:] = self._residual(self.v)
-            snes.setFunctionNorm(norm := reduced(self._comm, residual @ residual) ** 0.5)
-            self._begin_phase(snes, norm)
-        elif len(steps) >= 20 and steps[-1] > min(steps[:-10]):
-            # Only exact solves guarantee that Howard's algorithm converges.
-            _tighten(snes.getKSP(), 0.5, 1e-8)
+        if phase.until is None or not phase.until(steps, self.v):
+            if len(steps) >= 20 and steps[-1] > min(steps[:-10]):
+                # Only exact solves guarantee that Howard's algorithm converges.
+                _tighten(snes.getKSP(), 0.5, 1e-8)
+            return True
+        self._residual(self.v)
+        self.next_phase()
+        if goes_on := self.in_last_phase and self._phase.system is phase.system:
+            self._linear, self._evaluated_at = linear, self.v
+        residual = snes.getFunction()[0].array[:] = self._residual(self.v)
+        snes.setFunctionNorm(norm := reduced(self._comm, residual @ residual) ** 0.5)
+        self._begin_phase(snes, norm)
+        return goes_on
 
     def _limit_reached(self, snes: PETSc.SNES, norm: float) -> int:
-        if self._stop is not None and self._stop(self._progress.steps[self._first_step :], self.v):
+        steps, third = self._progress.steps, self._first_step + 2
+        recent = steps[self._first_step : third] + steps[max(third, self._phase_start) :]
+        if self._stop is not None and self._stop(recent, self.v):
             self.stopped = True
             return Reason.DIVERGED_DTOL
         if len(self._progress.steps) >= snes.max_it:

@@ -74,7 +74,7 @@ def _facets_near_block(x: Floats, reach: Floats, start: int, facets: Floats, fou
 
 
 @helper
-def _first_touch(
+def first_touch(
     ex: float, ey: float, ax: float, ay: float, bx: float, by: float, noise: float
 ) -> tuple[float, float]:
     """Where the ray from the origin along e touches the segment ab, and how squarely.
@@ -95,6 +95,15 @@ def _first_touch(
     if off_a < 0 < off_b:
         return along_a + (along_b - along_a) * off_a / (off_a - off_b), 0.0
     return 0.0, 0.0
+
+
+@helper
+def is_better_touch(
+    distance: float, rank: float, length: float, best_rank: float, noise: float
+) -> bool:
+    """Whether a touch ends an arm sooner than at `length`, or there and with a higher rank."""
+    lead, tie = length - distance, TOUCH * distance + noise
+    return distance > 0 and (lead > tie or (lead >= -tie and rank > best_rank))
 
 
 @helper
@@ -169,11 +178,10 @@ def clip_arms(
                 bx, by = nearby[2, j] - x[i, 0], nearby[3, j] - x[i, 1]
                 for turn in range(int(first[j]), int(last[j]) + 1):
                     a = turn % num_arms
-                    distance, rank = _first_touch(
+                    distance, rank = first_touch(
                         directions[0, a], directions[1, a], ax, ay, bx, by, noise[i]
                     )
-                    lead, tie = lengths[i, a] - distance, TOUCH * distance + noise[i]
-                    if distance > 0 and (lead > tie or (lead >= -tie and rank > best_rank[a])):
+                    if is_better_touch(distance, rank, lengths[i, a], best_rank[a], noise[i]):
                         lengths[i, a] = min(lengths[i, a], distance)
                         end_cells[i, a], best_rank[a] = facet_cells[near[j]], rank
 

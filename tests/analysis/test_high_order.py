@@ -7,6 +7,7 @@ import demo_nonconvex_lshape
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._stencils.fitted import FittedStencil
 from helpers import (
+    SCHEMES,
     SELF,
     difference,
     domain,
@@ -38,8 +39,8 @@ MESHES = {
 }
 
 
-def kept_error(msh, exact):
-    u, report = solved(msh, det=exact.det, g=exact.u, high_order=True)
+def kept_error(msh, exact, **arguments):
+    u, report = solved(msh, det=exact.det, g=exact.u, high_order=True, **arguments)
     assert report.high_order, report.high_order_reason
     return max_error(u, exact.u), num_dofs(u)
 
@@ -58,9 +59,15 @@ def test_fourth_order(kind, exact):
 
 
 @needs_gmsh
-@pytest.mark.parametrize(("name", "bound"), [("smooth", 1e-8), ("anisotropic", 1e-8), ("c1", 1e-4)])
-def test_accuracy_with_5000_nodes(name, bound):
-    error, dofs = kept_error(gmsh_meshes.unit_square(1 / 64), STANDARD[name])
+@pytest.mark.parametrize(
+    ("name", "bound", "scheme"),
+    [
+        *((name, 1e-8, s) for name in ("smooth", "anisotropic") for s in SCHEMES),
+        ("c1", 1e-4, "frames"),
+    ],
+)
+def test_accuracy_with_5000_nodes(name, bound, scheme):
+    error, dofs = kept_error(gmsh_meshes.unit_square(1 / 64), STANDARD[name], scheme=scheme)
     assert dofs < 5100
     assert error < bound
 
@@ -80,13 +87,14 @@ def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():
 
 @pytest.mark.parametrize("name", ["blowup", "kink", *ROUGH])
 @pytest.mark.parametrize("kind", ["structured", "jittered"])
-def test_rough_problems_lose_little(kind, name, request):
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_rough_problems_lose_little(scheme, kind, name, request):
     if (kind, name) == ("structured", "ridge"):
-        reason = "1.58 times: both fits share the error of sampling an unbounded det at the nodes"
+        reason = "Both fits share the error of sampling an unbounded det at the nodes"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     msh, exact = MESHES[kind](24), (STANDARD | ROUGH)[name]
     monotone, guarded = (
-        max_error(solved(msh, det=exact.det, g=exact.u, high_order=flag)[0], exact.u)
+        max_error(solved(msh, det=exact.det, g=exact.u, high_order=flag, scheme=scheme)[0], exact.u)
         for flag in (False, True)
     )
     assert guarded <= 1.5 * monotone
@@ -124,20 +132,28 @@ def test_a_result_far_from_the_monotone_solution_is_not_kept():
 
 @pytest.mark.parametrize("name", ["smooth", "c1", "blowup"])
 @pytest.mark.parametrize(("length", "shift", "size"), [(1e-6, 0, 1e9), (1e2, 5e6, 1e-10)])
-def test_same_result_and_decision_for_any_ranks_and_units(name, length, shift, size):
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_same_result_and_decision_for_any_ranks_and_units(scheme, name, length, shift, size):
     exact, (points, cells) = STANDARD[name], grid(24, jitter=0.2)
     expected, decision = solved(
-        from_arrays(points, cells, SELF), det=exact.det, g=exact.u, high_order=True
+        from_arrays(points, cells, SELF), det=exact.det, g=exact.u, high_order=True, scheme=scheme
     )
     u, report = solved(
         from_arrays(length * points + shift, cells),
         det=lambda x: exact.det((x - shift) / length) * (size / length**2) ** 2,
         g=lambda x: size * exact.u(np.round((x - shift) / length, 11)),
         high_order=True,
+        scheme=scheme,
     )
     u.x.array[:] /= size
-    assert report.high_order == decision.high_order == (name != "blowup")
-    assert difference(u, expected) < (1e-8 if report.high_order else 1e-6)
+    assert (
+        report.high_order
+        == decision.high_order
+        == (name == "smooth" or (name, scheme) == ("c1", "frames"))
+    )
+    # The moment scheme's lines may differ at a few nodes.
+    monotone = 1e-6 if scheme == "frames" else max_error(expected, exact.u) / 4
+    assert difference(u, expected) < (1e-8 if report.high_order else monotone)
 
 
 @serial
@@ -161,7 +177,7 @@ def test_a_strip_too_thin_for_degree_four_uses_a_lower_one():
         return x[0] ** 2 + x[0] * x[1] + 2 * x[1] ** 2
 
     result, report = solved(
-        from_arrays(*grid(16, lambda x: x[1] < 0.12)), det=7, g=u, high_order=True
+        from_arrays(*grid(16, lambda x: x[1] < 0.12)), det=7, g=u, high_order=True, scheme="frames"
     )
     assert report.high_order
     assert max_error(result, u) < 1e-10

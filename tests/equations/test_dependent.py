@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
 from helpers import (
+    SCHEMES,
     SELF,
     SMOOTH,
     difference,
@@ -48,14 +49,17 @@ SHAPES = {"convex": None, "non-convex": lambda x: (x[0] > 0.5) | (x[1] > 0.5)}
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_first_order_within_20_steps(name, shape):
+@pytest.mark.parametrize(("scheme", "rate"), [("moments", 1.8), ("frames", 0.85)])
+def test_convergence_within_20_steps(scheme, rate, name, shape):
     det, exact = PROBLEMS[name]
     errors = []
     for n in (32, 128):
-        u, report = solve(from_arrays(*grid(n, SHAPES[shape], jitter=0.2)), det, exact)
+        u, report = solve(
+            from_arrays(*grid(n, SHAPES[shape], jitter=0.2)), det, exact, scheme=scheme
+        )
         assert report.newton_iterations <= 20
         errors.append(max_error(u, exact))
-    assert np.log(errors[0] / errors[1]) / np.log(4) > 0.85
+    assert np.log(errors[0] / errors[1]) / np.log(4) > rate
 
 
 @pytest.mark.parametrize("high_order", [False, True])
@@ -81,10 +85,11 @@ def test_f_and_det_and_any_spelling_agree():
 
 
 @serial
-def test_jacobian_is_the_derivative():
+@pytest.mark.parametrize("name", SCHEMES)
+def test_jacobian_is_the_derivative(name):
     u = p1(domain("L"))
     det = ufl.exp(u + u.dx(0) / 3) * (1 + ufl.grad(u) ** 2)
-    with MongeAmpereProblem(u, det=det, g=lambda x: wavy(x) / 9) as problem:
+    with MongeAmpereProblem(u, det=det, g=lambda x: wavy(x) / 9, scheme=name) as problem:
         problem.solve()
         scheme, rng = problem._newton._callbacks.iteration._phase.system, np.random.default_rng(0)
         v = rng.uniform(-0.1, 0.1, len(u.x.array))
@@ -101,9 +106,9 @@ def test_comparison_when_psi_grows_with_u():
     def growing(c):
         return lambda x, u: fem.Constant(msh, c) * ufl.exp(3 * u)
 
-    u = solve(msh, growing(20.0), wavy)[0].x.array
-    lower = solve(msh, growing(40.0), wavy)[0].x.array
-    higher = solve(msh, growing(20.0), lambda x: wavy(x) + x[0])[0].x.array
+    u = solve(msh, growing(20.0), wavy, scheme="frames")[0].x.array
+    lower = solve(msh, growing(40.0), wavy, scheme="frames")[0].x.array
+    higher = solve(msh, growing(20.0), lambda x: wavy(x) + x[0], scheme="frames")[0].x.array
     assert everywhere(np.maximum(lower - u, 0)) < 1e-7 < 1e-3 < everywhere(lower - u)
     assert everywhere(np.maximum(u - higher, 0)) < 1e-7
 

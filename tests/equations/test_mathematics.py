@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 
 from dolfinx_sl_ma import mesh_size
-from helpers import DOMAINS, WORLD, coordinates, domain, everywhere, from_arrays, grid, solved, wavy
+from helpers import (
+    DOMAINS,
+    SCHEMES,
+    WORLD,
+    coordinates,
+    domain,
+    everywhere,
+    from_arrays,
+    grid,
+    solved,
+    wavy,
+)
 from support import meshes
 from support.measures import max_error
 from support.standard import STANDARD, kink
@@ -12,11 +23,12 @@ from support.standard import STANDARD, kink
 
 @pytest.mark.parametrize("name", DOMAINS)
 @pytest.mark.parametrize("guess", [None, wavy])
-def test_affine_data_is_reproduced_to_rounding(name, guess):
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_affine_data_is_reproduced_to_rounding(name, guess, scheme):
     def plane(x):
         return 3 * x[0] - 0.7 * x[1] + 2
 
-    u, _ = solved(domain(name), guess, f=0, g=plane)
+    u, _ = solved(domain(name), guess, f=0, g=plane, scheme=scheme)
     assert max_error(u, plane) < 1e-14
 
 
@@ -59,8 +71,9 @@ def test_comparison_in_f_and_in_g(seed):
 @pytest.mark.parametrize("size", [1e-9, 1, -1e3, 1e12])
 def test_wild_initial_guesses_lead_to_the_same_solution(size, f):
     msh, rng = domain("hole"), np.random.default_rng(WORLD.rank)
-    u, _ = solved(msh, f=f, g=wavy)
-    wild, _ = solved(msh, lambda x: size * rng.normal(0.5, size=x.shape[1]), f=f, g=wavy)
+    data = {"f": f, "g": wavy, "scheme": "frames"}
+    u, _ = solved(msh, **data)
+    wild, _ = solved(msh, lambda x: size * rng.normal(0.5, size=x.shape[1]), **data)
     assert everywhere(u.x.array - wild.x.array) < 1e-7
 
 
@@ -69,7 +82,9 @@ def test_defaults_are_nearly_as_good_as_the_best_m(name):
     msh, exact = from_arrays(*grid(24, jitter=0.2)), STANDARD[name]
 
     def error(**stencil):
-        return max_error(solved(msh, det=exact.det, g=exact.u, **stencil)[0], exact.u)
+        return max_error(
+            solved(msh, det=exact.det, g=exact.u, scheme="frames", **stencil)[0], exact.u
+        )
 
     h = mesh_size(msh)
     assert error() < 1.5 * min(error(stencil_width=m * h, num_directions=64) for m in (2, 4, 8, 32))
@@ -80,13 +95,18 @@ def _turned_quartic(x):
 
 
 @pytest.mark.parametrize(("exact", "factor"), [(kink(0.61).u, 0.5), (_turned_quartic, 0.2)])
-def test_default_error_falls_for_turned_degenerate_problems(exact, factor):
-    errors = [max_error(solved(meshes.lshape(i), f=0, g=exact)[0], exact) for i in (2, 3, 4)]
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_default_error_falls_for_turned_degenerate_problems(exact, factor, scheme):
+    errors = [
+        max_error(solved(meshes.lshape(i), f=0, g=exact, scheme=scheme)[0], exact)
+        for i in (2, 3, 4)
+    ]
     assert errors[2] < errors[1] < errors[0]
     assert errors[2] < factor * errors[0]
 
 
-def test_default_finds_a_flat_face_that_wide_arms_alone_miss():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_default_finds_a_flat_face_that_wide_arms_alone_miss(scheme):
     def envelope(x):
         angles = 0.3 + 2 * np.pi / 3 * np.arange(3)[:, None]
         return np.maximum((x[0] * np.cos(angles) + x[1] * np.sin(angles)).max(axis=0) - 0.5, 0) ** 2
@@ -95,13 +115,14 @@ def test_default_finds_a_flat_face_that_wide_arms_alone_miss():
     x, y = 2 * points.T - 1
     disc = np.column_stack([x * np.sqrt(1 - y**2 / 2), y * np.sqrt(1 - x**2 / 2)])
     msh = from_arrays(disc, cells)
-    assert max_error(solved(msh, f=0, g=envelope)[0], envelope) < 5e-3
+    assert max_error(solved(msh, f=0, g=envelope, scheme=scheme)[0], envelope) < 5e-3
     assert max_error(solved(msh, f=0, g=envelope, stencil_width=2)[0], envelope) > 5e-2
 
 
-def test_default_width_follows_a_graded_mesh():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_default_width_follows_a_graded_mesh(scheme):
     points, cells = grid(30)
     exact = STANDARD["smooth"]
-    u, report = solved(from_arrays(points**3, cells), det=exact.det, g=exact.u)
+    u, report = solved(from_arrays(points**3, cells), det=exact.det, g=exact.u, scheme=scheme)
     assert report.stencil_width[1] > 8 * report.stencil_width[0]
     assert everywhere(u.x.array - exact.u(coordinates(u))) < 2e-2

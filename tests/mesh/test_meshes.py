@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from helpers import (
     DIRECT,
     DOMAINS,
+    SCHEMES,
     SELF,
     SMOOTH,
     WORLD,
@@ -33,13 +34,15 @@ def f(x):
     ("length", "shift", "size", "level"),
     [(1e-6, 0, 1, 0), (1, 5e6, 1, 0), (1, 0, 1e-10, 0), (1e3, -5e6, 1e9, 0), (1, 0, 1, 1e5)],
 )
-def test_units_do_not_matter(name, source, length, shift, size, level):
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_units_do_not_matter(scheme, name, source, length, shift, size, level):
     points, cells = DOMAINS[name]()
-    expected, _ = solved(from_arrays(points, cells, SELF), f=source, g=wavy)
+    expected, _ = solved(from_arrays(points, cells, SELF), f=source, g=wavy, scheme=scheme)
     u, _ = solved(
         from_arrays(length * points + shift, cells),
         f=lambda x: source((x - shift) / length) * size / length**2,
         g=lambda x: size * wavy((x - shift) / length) + level,
+        scheme=scheme,
     )
     u.x.array[:] = (u.x.array - level) / size
     assert difference(u, expected) < 1e-5
@@ -110,11 +113,16 @@ def test_a_locally_refined_mesh():
     assert max_error(solved(msh, det=SMOOTH.det, g=SMOOTH.u)[0], SMOOTH.u) < 3e-2
 
 
-def test_cells_that_span_twelve_orders_of_magnitude():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_cells_that_span_twelve_orders_of_magnitude(scheme):
     points, cells = grid(40)
     radius = np.maximum(points.max(axis=1, keepdims=True), 1 / 40)
     msh = from_arrays(points / radius * 0.5 ** (40 - 40 * radius), cells)
-    u, _ = solved(msh, det=SMOOTH.det, g=SMOOTH.u)
-    direct, _ = solved(msh, det=SMOOTH.det, g=SMOOTH.u, petsc_options=DIRECT)
-    np.testing.assert_allclose(u.x.array, direct.x.array, atol=1e-6)
-    assert max_error(u, SMOOTH.u) < 0.15
+    data = {"det": SMOOTH.det, "g": SMOOTH.u, "scheme": scheme}
+    u, direct = (solved(msh, petsc_options=options, **data)[0] for options in ({}, DIRECT))
+    error = max_error(u, SMOOTH.u)
+    assert error < 0.15
+    # The moment scheme's lines may differ at a few nodes.
+    np.testing.assert_allclose(
+        u.x.array, direct.x.array, atol=1e-6 if scheme == "frames" else error / 4
+    )

@@ -32,7 +32,9 @@ def f(x):
 
 
 @pytest.mark.parametrize("name", DOMAINS)
-@pytest.mark.parametrize("stencil", [{}, {"stencil_width": 9, "clipping": "symmetric"}])
+@pytest.mark.parametrize(
+    "stencil", [{}, {"scheme": "frames"}, {"stencil_width": 9, "clipping": "symmetric"}]
+)
 def test_all_ranks_agree_with_one(name, stencil):
     u, report = solved(domain(name), f=f, g=wavy, **stencil)
     whole, whole_report = solved(domain(name, SELF), f=f, g=wavy, **stencil)

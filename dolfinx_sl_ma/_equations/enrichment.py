@@ -1,0 +1,149 @@
+"""Give longer lines to the nodes at which the solution is too anisotropic for the short ones.
+
+Such a node has a window of five lines about the direction in which the solution bends least. Each
+level doubles their length and halves the angle between them, so their ends stay half an edge apart.
+Lengths and angles come from a fixed ladder, so that the result hardly depends on the way to it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Floats, Indices, Mask
+from .._base.jit import kernel
+from .._base.parallel import anywhere
+from .._mesh.nodes import Nodes
+from .._stencils.lines import BASE_LENGTH, Lines
+from .._stencils.moments import (
+    BASE_SLOTS,
+    FIRST_IN_WINDOW,
+    NUM_BASE,
+    NUM_SLOTS,
+    WINDOW_SLOTS,
+    LineArrays,
+    tabulate,
+)
+from .mixing import Policy, best_in_triangles, best_of_all, best_single, blended
+
+# An arm that ends midway between two nodes gives M an eigenvalue of (1/2k)². So lines of length k
+# reach every B whose least eigenvalue exceeds (_REACH/k)².
+_REACH = 0.5
+# In units of the angle between a window's lines: when it is moved, and when it has not yet arrived.
+_OFF_CENTRE, _AT_THE_EDGE = 0.75, 1.5
+
+
+class Advice(NamedTuple):
+    """What the lines of each row tell of the solution.
+
+    Attributes:
+        on_rim: Whether the best mixture of base lines lies on the rim of their reach.
+        anisotropy: An estimate of 1/√λ, for the least eigenvalue λ of the B that the row needs.
+        angle: The direction of least bending, by the window if there is one.
+    """
+
+    on_rim: Mask
+    anisotropy: Floats
+    angle: Floats
+
+
+@kernel
+def _fill_advice(lines: LineArrays, u: Floats, f: Floats, advice: Advice) -> None:
+    centres, used, vertices, weights, moments = lines
+    table = np.zeros((NUM_SLOTS, 4))
+    for row in range(len(f)):
+        present = used[row]
+        tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table)
+        if f[row] > 0:
+            best, basis = best_in_triangles(table, f[row])
+        else:
+            best, basis = best_single(table, BASE_SLOTS, 0.0)
+        advice.on_rim[row] = best[3] == 0 and abs(basis[0] - basis[1]) != NUM_BASE // 2
+        if not advice.on_rim[row]:
+            continue
+        B = blended(table, best, basis)
+
+        # With tr M = 1, δ is a second derivative. B itself would not do for the anisotropy: a short
+        # line looks sufficient at a node that is too high by an interpolation error.
+        sharpest = 0.0
+        for slot in range(NUM_SLOTS if present & WINDOW_SLOTS else NUM_BASE):
+            if present >> slot & 1:
+                scale = 0.5 / table[slot, 0]
+                for k in range(4):
+                    table[slot, k] *= scale
+                sharpest = max(sharpest, table[slot, 3] if slot < NUM_BASE else 0.0)
+        advice.anisotropy[row] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
+        if present & WINDOW_SLOTS:
+            start = FIRST_IN_WINDOW, FIRST_IN_WINDOW + 2, FIRST_IN_WINDOW + 4
+            if f[row] > 0:
+                best, basis = best_of_all(table, WINDOW_SLOTS, f[row], start)
+            else:
+                best, basis = best_single(table, WINDOW_SLOTS, 0.0)
+            B = blended(table, best, basis)
+        advice.angle[row] = math.atan2(B[2], B[1]) / 2
+
+
+def _spacing(levels: Indices) -> Floats:
+    return np.pi / NUM_BASE / 2.0**levels
+
+
+class Enrichment:
+    """The windows of a stencil's rows, and the rows' policy.
+
+    Attributes:
+        lines: The stencil.
+        policy: It stays valid while lines come and go.
+        levels: Those of the windows, and 0 for rows that have none.
+    """
+
+    def __init__(self, nodes: Nodes, lines: Lines) -> None:
+        self._nodes, self.lines, num_rows = nodes, lines, len(nodes.interior)
+        self.policy = Policy(np.zeros((num_rows, 3), np.int64), np.zeros((num_rows, 3)))
+        self.levels: Indices = np.zeros(num_rows, np.int64)
+        self._angles = np.zeros(num_rows)
+
+    def clear(self) -> None:
+        """Go back to the base lines."""
+        self.lines.drop_long_lines(np.flatnonzero(self.levels))
+        self.levels[:] = 0
+
+    def _advice(self, v: Floats, f: Floats) -> Advice:
+        advice = Advice(np.zeros(len(f), bool), np.ones(len(f)), np.zeros(len(f)))
+        _fill_advice(self.lines.arrays, v, f, advice)
+        return advice
+
+    def _wanted_levels(self, rows: Indices, anisotropy: Floats, angles: Floats) -> Indices:
+        """The least that reach this anisotropy, or else the domain's far side."""
+        edge = np.einsum("rij,jr->ri", self.lines.axes[rows], [np.cos(angles), np.sin(angles)])
+        lengths = np.fmin(_REACH * anisotropy, self._nodes.diameter / np.hypot(*edge.T))
+        return np.maximum(np.ceil(np.log2(lengths / BASE_LENGTH)), 1).astype(np.int64)
+
+    def follow(self, v: Floats, f: Floats) -> bool:
+        """Move the windows one step towards what v needs. Return whether any has moved. Collective.
+
+        `v` is given on the patch, and the policy is the best for it. `f` is in local coordinates.
+        """
+        lines, advice = self.lines, self._advice(v, f)
+        rows = lines.spatial_order[(advice.on_rim | (self.levels > 0))[lines.spatial_order]]
+        before, angles = self.levels[rows], advice.angle[rows]
+        turn = (angles - self._angles[rows] + np.pi / 2) % np.pi - np.pi / 2
+        offset = np.where(before > 0, np.abs(turn) / _spacing(before), 0)
+        # Lines that grow before their direction is known get stuck in a wrong one.
+        allowed = before + (offset <= _AT_THE_EDGE)
+        wanted = self._wanted_levels(rows, advice.anisotropy[rows], angles)
+        levels = np.minimum(wanted, allowed) * advice.on_rim[rows]
+
+        moved = (levels != before) | (offset > _OFF_CENTRE)
+        if not anywhere(self._nodes.comm, moved.any()):
+            return False
+        # The active lines stay, or the iteration could go round in circles. But where shorter lines
+        # will do they are the more accurate, unless f = 0.
+        lines.keep_only(rows[moved], *self.policy)
+        lines.drop_long_lines(rows[(levels < before) & (f[rows] > 0)])
+        self.levels[rows] = levels
+        rows, levels, angles = (array[moved & (levels > 0)] for array in (rows, levels, angles))
+        spacing = _spacing(levels)
+        self._angles[rows] = centres = np.round(angles / spacing) * spacing
+        window = centres[:, None] + spacing[:, None] * np.arange(-2, 3)
+        lines.lay_window(rows, BASE_LENGTH * 2.0**levels, window)
+        return True

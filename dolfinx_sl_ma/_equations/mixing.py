@@ -1,0 +1,210 @@
+"""The best mixture of a node's lines, in two dimensions.
+
+With weights θ ≥ 0 that add up to 1, the aim is the maximum of the concave function
+
+    H(θ) = −Σ θₗδₗ + f √det B,    B = Σ θₗMₗ.
+
+At most three lines take part in it. A line is a row (a, b, c, δ) of a small table, where
+M = [[a + b, c], [c, a − b]], so det M = a² − b² − c².
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import EPS, Floats, Indices
+from .._base.jit import helper, inlined, kernel
+from .._stencils.moments import BASE_SLOTS, LineArrays, tabulate
+
+# Base lines mix within these triangles only: two in the middle, and four ears. If a B could be made
+# in several ways, the maximum would pick the one whose truncation error is most in its favour. On
+# irregular meshes that bias is of first order.
+TRIANGLES = np.array([(0, 2, 4), (4, 6, 0), (0, 1, 2), (2, 3, 4), (4, 5, 6), (6, 7, 0)])
+_MAX_PIVOTS = 30
+
+Line = tuple[float, float, float, float]
+# H, and the weights of up to three lines.
+Mixture = tuple[float, float, float, float]
+# Their slots.
+Basis = tuple[int, int, int]
+
+
+class Policy(NamedTuple):
+    """The slots of each row's three lines, and their weights θ. Those of idle lines are 0."""
+
+    slots: Indices
+    shares: Floats
+
+
+@helper
+def _product(k: Line, m: Line) -> float:
+    """The bilinear form whose square is the determinant."""
+    return k[0] * m[0] - k[1] * m[1] - k[2] * m[2]
+
+
+@helper
+def _blend(k: Line, m: Line, n: Line, p: float, q: float, r: float) -> Line:
+    return (
+        p * k[0] + q * m[0] + r * n[0],
+        p * k[1] + q * m[1] + r * n[1],
+        p * k[2] + q * m[2] + r * n[2],
+        p * k[3] + q * m[3] + r * n[3],
+    )
+
+
+@helper
+def _value(k: Line, f: float) -> float:
+    return f * math.sqrt(_product(k, k)) - k[3]
+
+
+@helper
+def _best_of_two(k: Line, m: Line, f: float) -> Mixture:
+    """The maximum strictly between two lines. H is −inf if there is none."""
+    # Along (1 − s)k + sm, det B = α + 2βs − γs², and δ rises by `rise`.
+    step = _blend(k, m, m, -1.0, 1.0, 0.0)
+    alpha, beta, gamma, rise = _product(k, k), _product(k, step), -_product(step, step), step[3]
+    scale = rise * rise + gamma * f * f
+    slope = rise * math.sqrt((beta * beta + alpha * gamma) / scale)
+    if beta * slope > 0:  # The same s, without cancellation.
+        s = (beta * beta * f * f - alpha * rise * rise) / (scale * (beta + slope))
+    else:
+        s = (beta - slope) / gamma
+    if not 0 < s < 1:
+        return -np.inf, 0.0, 0.0, 0.0
+    return _value(_blend(k, m, m, 1 - s, s, 0.0), f), 1 - s, s, 0.0
+
+
+@helper
+def _cross(k: Line, m: Line) -> Line:
+    return k[1] * m[2] - k[2] * m[1], k[2] * m[0] - k[0] * m[2], k[0] * m[1] - k[1] * m[0], 0.0
+
+
+@helper
+def _best_of_three(k: Line, m: Line, n: Line, f: float) -> Mixture:
+    """The maximum strictly between three lines. Else H is −inf, and a negative weight says why.
+
+    There δ + H is, on all three, the difference of one quadratic with det D²u = (f/2)². Its Hessian
+    is P + H·C, which makes a quadratic equation for H, and B is a multiple of its inverse.
+    """
+    dual_k, dual_m, dual_n = _cross(m, n), _cross(n, k), _cross(k, m)
+    scale = 1 / (k[0] * dual_k[0] + k[1] * dual_k[1] + k[2] * dual_k[2])
+    P = _blend(dual_k, dual_m, dual_n, scale * k[3], scale * m[3], scale * n[3])
+    C = _blend(dual_k, dual_m, dual_n, scale, scale, scale)
+    square, linear, shortfall = _product(C, C), _product(P, C), f * f - _product(P, P)
+    root = math.sqrt(linear * linear + square * shortfall)
+    H = shortfall / (linear + root) if linear > 0 else (root - linear) / square
+    A = _blend(P, C, C, 1.0, H, 0.0)
+    if not A[0] > 0:
+        return -np.inf, 0.0, 0.0, 0.0
+    p, q, r = scale * _product(A, dual_k), scale * _product(A, dual_m), scale * _product(A, dual_n)
+    if not (p > 0 and q > 0 and r > 0):
+        return -np.inf, p, q, r
+    scale = 1 / (p + q + r)
+    p, q, r = scale * p, scale * q, scale * r
+    return _value(_blend(k, m, n, p, q, r), f), p, q, r
+
+
+@inlined
+def _line(table: Floats, slot: int) -> Line:
+    return table[slot, 0], table[slot, 1], table[slot, 2], table[slot, 3]
+
+
+@inlined
+def blended(table: Floats, best: Mixture, basis: Basis) -> Line:
+    """B and Σ θₗδₗ of a mixture."""
+    k, m, n = _line(table, basis[0]), _line(table, basis[1]), _line(table, basis[2])
+    return _blend(k, m, n, best[1], best[2], best[3])
+
+
+@helper
+def best_single(table: Floats, used: int, f: float) -> tuple[Mixture, Basis]:
+    """The best of the lines in the slots `used`, each alone. With f = 0 no mixture is better."""
+    best, largest = -1, -np.inf
+    for slot in range(len(table)):
+        if used >> slot & 1:
+            H = _value(_line(table, slot), f) if f else -table[slot, 3]
+            if best < 0 or largest < H:
+                best, largest = slot, H
+    return (largest, 1.0, 0.0, 0.0), (best, best, best)
+
+
+@helper
+def best_in_triangles(table: Floats, f: float) -> tuple[Mixture, Basis]:
+    """The maximum over the mixtures of base lines that lie within one of `TRIANGLES`."""
+    best, basis = (-np.inf, 1.0, 0.0, 0.0), (0, 0, 0)
+    for number in range(len(TRIANGLES)):
+        i, j, k = TRIANGLES[number, 0], TRIANGLES[number, 1], TRIANGLES[number, 2]
+        a, b, c = _line(table, i), _line(table, j), _line(table, k)
+        free = _best_of_three(a, b, c, f)
+        if free[0] > best[0]:
+            best, basis = free, (i, j, k)
+        # Otherwise the maximum is on a side that faces the free one. An ear's base has been tried.
+        for side in range(3 if number < 2 else 2):
+            if free[(3, 1, 2)[side]] > 0:
+                continue
+            first, second = TRIANGLES[number, side], TRIANGLES[number, (side + 1) % 3]
+            pair = _best_of_two(_line(table, first), _line(table, second), f)
+            if pair[0] > best[0]:
+                best, basis = pair, (first, second, second)
+    single, slots = best_single(table, BASE_SLOTS, f)
+    return (best, basis) if best[0] > single[0] else (single, slots)
+
+
+@helper
+def best_of_all(table: Floats, used: int, f: float, start: Basis) -> tuple[Mixture, Basis]:
+    """The maximum over all mixtures of the slots `used`: pivot as in the simplex method."""
+    i, j, k = basis = start
+    best = _best_of_three(_line(table, i), _line(table, j), _line(table, k), f)
+    if best[0] == -np.inf or not used >> i & used >> j & used >> k & 1:
+        best, basis = best_single(table, used, f)
+    for _ in range(_MAX_PIVOTS):
+        B = blended(table, best, basis)
+        pull = f / math.sqrt(_product(B, B))
+        entering, steepest = -1, best[0] + 64 * EPS * (abs(B[3]) + pull * B[0] ** 2)
+        for slot in range(len(table)):
+            if used >> slot & 1:
+                slope = pull * _product(B, _line(table, slot)) - table[slot, 3]
+                if slope > steepest:
+                    entering, steepest = slot, slope
+        if entering < 0:
+            break
+        new, before, old = _line(table, entering), best[0], basis
+        if _value(new, f) > before:
+            best, basis = (_value(new, f), 1.0, 0.0, 0.0), (entering, entering, entering)
+        for turn in range(3):
+            first, second = old[turn], old[(turn + 1) % 3]
+            mixture = _best_of_three(new, _line(table, first), _line(table, second), f)
+            if mixture[0] > best[0]:
+                best, basis = mixture, (entering, first, second)
+            mixture = _best_of_two(new, _line(table, first), f)
+            if mixture[0] > best[0]:
+                best, basis = mixture, (entering, first, first)
+        if best[0] == before:
+            break
+    return best, basis
+
+
+@kernel
+def mix(lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats, Floats]:
+    """Set the best policy for u, and return each row's H and √det B.
+
+    `f` is given for the rows, in their local coordinates.
+    """
+    (centres, used, vertices, weights, moments), (slots, shares) = lines, policy
+    table, H, root = np.zeros((len(moments), 4)), np.empty(len(f)), np.empty(len(f))
+    for row in range(len(f)):
+        present = used[row]
+        tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table)
+        if not f[row] > 0:
+            best, basis = best_single(table, present, f[row])
+        elif present == BASE_SLOTS:
+            best, basis = best_in_triangles(table, f[row])
+        else:
+            start = slots[row, 0], slots[row, 1], slots[row, 2]
+            best, basis = best_of_all(table, present, f[row], start)
+        slots[row, 0], slots[row, 1], slots[row, 2] = basis
+        H[row], shares[row, 0], shares[row, 1], shares[row, 2] = best
+        B = blended(table, best, basis)
+        root[row] = math.sqrt(_product(B, B))
+    return H, root

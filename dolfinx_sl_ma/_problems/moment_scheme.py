@@ -1,0 +1,164 @@
+"""The moment scheme: the phases of a solve, between which its lines follow the solution."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._base.arrays import Floats
+from .._base.parallel import anywhere, largest
+from .._equations.enrichment import Enrichment
+from .._equations.equation import BoundaryRule, Equation, Source
+from .._equations.moments import MomentOperator
+from .._equations.poisson import POISSON_TOLERANCE, poisson_system
+from .._mesh.nodes import Nodes
+from .._solver.system import Phase, one_step
+from .._stencils.lines import Lines
+from .posed import Posed
+from .report import Stopwatch
+
+# The first look at the solution ends with a step below `_SMALL`, or after `_FIRST_STEPS` with one
+# below `_MODERATE`: on short lines a degenerate problem would take many more.
+_SMALL, _MODERATE, _FIRST_STEPS = 1e-2, 0.3, 3
+# The lines have settled if a round moves v by this many times 1/N, about an interpolation error.
+_SETTLED = 0.02
+# A few nodes may never settle. Rounds beyond log₂ N plus these gain nothing.
+_SPARE_ROUNDS = 4
+# Lines from this level on, and all where f = 0, depend on the iterates that led to them.
+_SENSITIVE_LEVEL = 2
+# On less than this share of the domain, they hardly show in the result.
+_MANY = 0.01
+# With this `ksp_rtol`, those iterates are the same on any number of ranks.
+_REPEATABLE = 1e-7
+
+
+class _Course:
+    """One passage from a first iterate to the final equation. All collective."""
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        enrichment: Enrichment,
+        source: Source,
+        boundary: BoundaryRule,
+        start: Floats,
+    ) -> None:
+        self._nodes, self._enrichment = nodes, enrichment
+        self._source, self._boundary = source, boundary
+        self._degenerate = _vanishes_somewhere(nodes, source)
+        self._v, self._last_step = start, np.inf
+        self._set_up()
+
+    def _set_up(self) -> None:
+        self._operator = MomentOperator(
+            self._nodes, self._enrichment.lines, self._enrichment.policy
+        )
+        self.equation = Equation(self._nodes.comm, self._operator, self._source, self._boundary)
+
+    def poisson_step(self) -> Phase:
+        nodes, operator = self._nodes, self._operator
+        system = poisson_system(self.equation, operator.laplacian(), self._v, nodes.dimension)
+        if self._degenerate:
+            system.groups = operator.groups(~nodes.boundary)
+        return Phase(system, one_step, _REPEATABLE if self._degenerate else POISSON_TOLERANCE)
+
+    def _steps_until(self, enough: Callable[[int], bool]) -> Phase:
+        def until(steps: list[float], v: Floats) -> bool:
+            # Towering boundary values may lift v far above its usual size of 1.
+            step, self._v = np.abs(v - self._v) / np.maximum(np.abs(v), 1), v
+            self._last_step = largest(self._nodes.comm, step)
+            return enough(len(steps))
+
+        return Phase(self.equation, until, _REPEATABLE if self._degenerate else None)
+
+    def first_look(self) -> Phase:
+        return self._steps_until(
+            lambda taken: self._last_step < (_SMALL if taken < _FIRST_STEPS else _MODERATE)
+        )
+
+    def rounds(self, watch: Stopwatch) -> Iterator[Phase]:
+        """Move the lines and take a step, until that changes little."""
+        enrichment, num_nodes = self._enrichment, self._nodes.num_global
+        for _ in range(num_nodes.bit_length() + _SPARE_ROUNDS):
+            with watch.timing("stencil"):
+                moved = enrichment.follow(*self._operator.last)
+            if not moved and self._last_step < _SMALL:
+                return
+            if self._operator.patch is not enrichment.lines.patch:
+                self._set_up()
+            yield self._steps_until(lambda taken: True)
+            if self._last_step < _SETTLED / num_nodes:
+                return
+
+
+def _vanishes_somewhere(nodes: Nodes, source: Source) -> bool:
+    return anywhere(nodes.comm, not source.positive[nodes.interior].all())
+
+
+class MomentScheme:
+    """A `Scheme`. It owns the lines, for as long as the mesh stays. All collective."""
+
+    name = "moments"
+
+    def __init__(self) -> None:
+        self._enrichment: Enrichment | None = None
+        self._laid_for: Posed | None = None
+
+    @property
+    def stencil(self) -> Lines:
+        """The lines, once they are prepared."""
+        assert self._enrichment is not None
+        return self._enrichment.lines
+
+    def prepare(self, nodes: Nodes, posed: Posed, watch: Stopwatch) -> Posed:
+        """Lay the base lines, unless they are there.
+
+        The guess is dropped where the lines would depend on it, so that a repeated solve agrees
+        with a fresh one. It would save few steps there.
+        """
+        self._watch = watch
+        if self._enrichment is None:
+            self._enrichment = Enrichment(nodes, Lines(nodes))
+        if not posed.unique:
+            return posed
+        if self._laid_for is not None and anywhere(
+            nodes.comm, not posed.has_data_of(self._laid_for)
+        ):
+            self._laid_for = None
+        long = np.where(self._enrichment.levels >= _SENSITIVE_LEVEL, 1.0, 0.0)
+        sensitive = nodes.mean(nodes.padded(long)) > _MANY
+        if self._laid_for is None and (sensitive or _vanishes_somewhere(nodes, posed.source)):
+            return posed._replace(guess=None)
+        return posed
+
+    def phases(
+        self, nodes: Nodes, posed: Posed, share: float, earlier: Floats | None
+    ) -> Iterator[Phase]:
+        """Solve roughly, let the lines follow the solution, and solve on them."""
+        assert self._enrichment is not None
+        source, start = (
+            posed.source.scaled(share),
+            posed.start(nodes) if earlier is None else earlier,
+        )
+        course = _Course(nodes, self._enrichment, source, posed.boundary(nodes), start)
+        cold = posed.guess is None and earlier is None
+        if cold or self._laid_for is None:
+            self._laid_for = None
+            self._enrichment.clear()
+            if cold:
+                yield course.poisson_step()
+            yield course.first_look()
+            yield from course.rounds(self._watch)
+            self._laid_for = posed if posed.unique else None
+        yield Phase(course.equation)
+
+    def extent(self, nodes: Nodes) -> tuple[int, tuple[float, float]]:
+        """The most lines through a node, and the least and the largest length of an arm."""
+        lengths = np.minimum(self.stencil.lengths(), nodes.diameter)
+        most = largest(nodes.comm, np.append(self.stencil.counts(), 0.0))
+        return int(most), (-largest(nodes.comm, -lengths), largest(nodes.comm, lengths))
+
+    def destroy(self) -> None:
+        """Free the stencil. The next `prepare` builds another."""
+        if self._enrichment is not None:
+            self.stencil.destroy()
+            self._enrichment = self._laid_for = None

@@ -1,0 +1,118 @@
+"""The moment scheme's lines, against geometry and the plain reference."""
+
+import numpy as np
+import pytest
+
+from dolfinx_sl_ma._mesh import walks
+from dolfinx_sl_ma._stencils.moments import FIRST_IN_WINDOW
+from helpers import (
+    DOMAINS,
+    WORLD,
+    domain,
+    from_arrays,
+    grid,
+    parallel,
+    random_lines,
+    serial,
+    square,
+)
+from reference import first_touch
+
+
+def filled(lines):
+    """The slot and the row of each line."""
+    return np.nonzero(lines.arrays.used >> np.arange(len(lines.arrays.weights))[:, None] & 1)
+
+
+def offsets_and_weights(lines):
+    slot, row = filled(lines)
+    points, arrays = lines.patch.points, lines.arrays
+    offsets = points[arrays.vertices[slot, row]] - points[arrays.centres[row], None]
+    return offsets, arrays.weights[slot, row]
+
+
+def ends(lines):
+    """The vectors of both arms of each line."""
+    offsets, weights = offsets_and_weights(lines)
+    weights = weights.reshape(-1, 2, 3, 1)
+    return (weights * offsets.reshape(-1, 2, 3, 2)).sum(axis=2) / weights.sum(axis=2)
+
+
+@pytest.mark.parametrize("stretch", [1, 100])
+@pytest.mark.parametrize("name", DOMAINS)
+def test_each_line_is_exact_for_quadratics(name, stretch):
+    points, cells = DOMAINS[name]()
+    rng = np.random.default_rng(stretch)
+    _, lines = random_lines(
+        from_arrays(points @ [[stretch, 0.3 * (stretch - 1)], [0, 1]], cells), rng
+    )
+    (slot, row), (d, weights) = filled(lines), offsets_and_weights(lines)
+    A, slope = np.array([[1.3, -0.8], [-0.8, 0.2]]), stretch * rng.normal(size=2)
+    terms = weights * (np.einsum("lvi,ij,lvj->lv", d, A, d) / 2 + d @ slope)
+
+    a, b, c = lines.arrays.moments[slot, row].T
+    M = np.einsum("lij,jkl,lmk->lim", lines.axes[row], [[a + b, c], [c, a - b]], lines.axes[row])
+    assert np.all(weights >= 0)
+    assert np.all(
+        np.abs(terms.sum(axis=1) - (M * A).sum(axis=(1, 2))) <= 1e-9 * np.abs(terms).sum(axis=1)
+    )
+
+
+@serial
+@pytest.mark.parametrize("name", DOMAINS)
+def test_arms_end_at_their_length_or_their_first_touch(name):
+    _, lines = random_lines(domain(name), np.random.default_rng(0))
+    segments = lines.patch.outline().facets.reshape(-1, 2, 2)
+    x, arms = lines.patch.points[lines.arrays.centres[filled(lines)[1]]], ends(lines)
+    for start, pair, length in list(zip(x, arms, lines.lengths(), strict=True))[::3]:
+        for arm in pair:
+            free = first_touch(start[None], arm / np.linalg.norm(arm), segments)[0]
+            assert np.linalg.norm(arm) == pytest.approx(min(length, free), rel=1e-7)
+
+
+@serial
+def test_the_sides_of_a_slit_stay_apart():
+    _, lines = random_lines(domain("slit"), np.random.default_rng(0))
+    (slot, row), points = filled(lines), lines.patch.points
+    x = points[lines.arrays.centres[row], None]
+    end = x + ends(lines)
+    on_slit = (np.abs(end[..., 1] - 0.5) < 1e-9) & (end[..., 0] > 0.5 + 1e-9)
+    above = points[lines.arrays.vertices[slot, row], 1].reshape(-1, 2, 3).mean(axis=2) > 0.5
+    assert on_slit.sum() > 50
+    assert np.all((above == (x[..., 1] > 0.5))[on_slit])
+
+
+def test_the_tree_finds_the_ends_that_no_walk_reaches(monkeypatch):
+    msh = domain("hole")
+    walked = random_lines(msh, np.random.default_rng(0))[1]
+    monkeypatch.setattr(walks, "walk_along_arms", lambda *_: None)
+    located = random_lines(msh, np.random.default_rng(0))[1]
+    np.testing.assert_allclose(located.arrays.moments, walked.arrays.moments, atol=1e-10)
+
+
+def test_lines_are_laid_in_coordinates_that_make_the_cells_round():
+    points, cells = grid(10, jitter=0.2)
+    shear = np.array([[50.0, 0.0], [20.0, 1.0]])
+    lines = random_lines(from_arrays(points @ shear.T, cells), np.random.default_rng(0))[1]
+    singular = np.linalg.svd(np.linalg.solve(shear, lines.axes), compute_uv=False)
+    assert np.all((singular > 0.05) & (singular < 0.2))
+
+
+@parallel
+def test_the_halo_grows_only_where_lines_do():
+    nodes, lines = random_lines(square(60), None)
+
+    def halo():
+        return WORLD.allreduce(len(lines.patch.points) - nodes.num_owned)
+
+    thin, base = halo(), offsets_and_weights(lines)[0]
+    assert 0 < thin < 0.3 * nodes.num_global
+    sizes = []
+    for chosen in (np.hypot(*nodes.points[nodes.interior].T) < 0.03, nodes.interior >= 0):
+        rows = np.flatnonzero(chosen)
+        lines.lay_window(rows, np.full(len(rows), 5.0), np.zeros((len(rows), 5)))
+        sizes.append(halo())
+    assert thin <= sizes[0] < 1.5 * thin < sizes[1]
+    np.testing.assert_array_equal(
+        offsets_and_weights(lines)[0][filled(lines)[0] < FIRST_IN_WINDOW], base
+    )
