@@ -13,8 +13,8 @@ from dolfinx import mesh
 import harness
 import peer
 from cases import solved, unknown
-from defaults import PROBLEMS, Known, on_square, structured, unstructured
 from harness import Page
+from known import PROBLEMS, Known, on_square, structured, unstructured
 from support import gmsh_meshes, meshes, pictures
 from support.measures import max_error, num_dofs
 from support.standard import ROUGH, STANDARD, Standard

@@ -1,123 +1,113 @@
-"""The error of the default stencil, against that of the best k = m·h with 64 directions."""
+"""Both schemes on named problems, with no argument but the data and `scheme`. One rank."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401 (the pip wheel of DOLFINx needs it first)
 
 import numpy as np
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
-import demo_bent_square as bent
-import demo_nonconvex_data as disc
-import demo_nonconvex_lshape as ell
-import demo_quartic_lshape as quartic
 import harness
-from cases import paper_stencil, solved, unknown
+from cases import solved, unknown
 from harness import Page
-from support import gmsh_meshes, meshes, paper
-from support.measures import max_error, num_dofs
-from support.standard import STANDARD, Standard
+from known import PROBLEMS, on_square, structured, turn, turned
+from support import gmsh_meshes, meshes, pictures
+from support.measures import max_error, minimum, num_dofs, rate
+from support.standard import STANDARD
 
 LEVELS = (1, 2, 3, 4, 5)
+SCHEMES = ("moments", "frames")
 ANGLE = 0.4
 
 
-class Known(NamedTuple):
-    """Meshes by level, data, and the solution where `inside` holds."""
-
-    mesh: Callable[[int], mesh.Mesh]
-    data: dict[str, Any]
-    exact: Callable[[Any], Any]
-    inside: Callable[[Any], Any] | None = None
+def _solution(msh: mesh.Mesh, scheme: str, **data: Any) -> fem.Function:
+    solved(u := unknown(msh), scheme=scheme, **data)
+    return u
 
 
-def structured(n: int) -> mesh.Mesh:
-    """The unit square with n cells along a side."""
-    return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+def _polygon(polygons: Any, size: float) -> mesh.Mesh:
+    return meshes.distribute(lambda: gmsh_meshes.polygon_triangles(polygons, size))
 
 
-def unstructured(n: int) -> mesh.Mesh:
-    """The unit square with edges of about 1/n."""
-    return gmsh_meshes.unit_square(1 / n)
+def _with_a_hole(n: int) -> mesh.Mesh:
+    return _polygon([[(0, 0), (1, 0), (1, 1), (0, 1)], [(0.3, 0.4), (0.6, 0.3), (0.5, 0.7)]], 1 / n)
 
 
-def on_square(problem: Standard, make: Callable[[int], mesh.Mesh]) -> Known:
-    """A standard problem on the meshes `make(n)`, with n = 6 at level 0."""
-    return Known(lambda level: make(6 * 2**level), {"det": problem.det, "g": problem.u}, problem.u)
+def convergence(page: Page, folder: Path) -> None:
+    """The error against h, where f does not vanish everywhere."""
+    problems = {name: known for name, known in PROBLEMS.items() if "f" not in known.data}
+    problems = {name: known for name, known in problems.items() if "kink" not in name}
+    problems["quartic_lshape"] = PROBLEMS["quartic_lshape"]
+    for name in ("smooth", "anisotropic"):
+        problems[f"{name}, with a hole"] = on_square(STANDARD[name], _with_a_hole)
+    drawn = ["smooth, with a hole", "quartic_lshape", "c1, unstructured"]
+    figure, grid = pictures.new_figure(1, size=6)
+    axes = figure.add_subplot(grid[0], xlabel="h = 1/√nodes", ylabel="largest nodal error")
+
+    header = "problem", "nodes", "moments", "rate", "frames", "rate"
+    page.table("The error on the finest of five meshes, and the rate over all", *header)
+    for name, known in sorted(problems.items()):
+        cells, sequence = [], [known.mesh(level) for level in LEVELS]
+        for scheme, style in zip(SCHEMES, ("o-", "s--"), strict=True):
+            solutions = [_solution(msh, scheme, **known.data) for msh in sequence]
+            errors = [max_error(u, known.exact) for u in solutions]
+            cells += [f"{errors[-1]:.1e}", f"{rate(solutions, known.exact):.2f}"]
+            if name in drawn:
+                h, colour = [num_dofs(u) ** -0.5 for u in solutions], f"C{drawn.index(name)}"
+                axes.loglog(h, errors, style, color=colour, label=f"{name}: {scheme}", markersize=4)
+        page.row(name, f"{num_dofs(solutions[-1]):,}", *cells)
+    axes.loglog([0.01, 0.05], [1e-6, 25e-6], "k:", label="slope 2")
+    axes.legend(fontsize="small")
+    figure.savefig(folder / "schemes.png", dpi=90)
 
 
-def _bent(c: float) -> Known:
-    return Known(
-        lambda level: gmsh_meshes.bent_square(c, 0.39 / 2**level),
-        {"f": 0, "g": bent.g},
-        bent.exact,
-        lambda x: np.abs(x).max(axis=0) < 0.75,
-    )
+def _turned_points(x: Any, y: Any) -> Any:
+    return turn(np.array([x, y, 0 * x]), ANGLE)[:2].T
 
 
-PROBLEMS = {
-    "quartic_lshape": Known(meshes.lshape, {"f": quartic.f, "g": quartic.exact}, quartic.exact),
-    "nonconvex_data": Known(
-        meshes.disc_with_corner, {"f": 0, "g": disc.g}, disc.exact, lambda x: x[0] < 0.95
-    ),
-    "nonconvex_lshape": Known(
-        meshes.lshape, {"f": 0, "g": ell.g}, ell.exact, lambda x: x[0] > -0.95
-    ),
-    "bent_square, c = 3": _bent(3),
-    "bent_square, c = −3": _bent(-3),
-} | {
-    f"{name}, {make.__name__}": on_square(problem, make)
-    for name, problem in STANDARD.items()
-    for make in (structured, unstructured)
-}
+def _with_known_minima() -> Iterator[tuple[str, mesh.Mesh, float, float]]:
+    """A name, a mesh, the constant det, and the least u for g = 0."""
+    yield "square", structured(70), 1, -0.1856
+    sheared = structured(70)
+    sheared.geometry.x[:, 0] += 5 * sheared.geometry.x[:, 1]
+    yield "square, sheared by 5", sheared, 1, -0.1856
+    rectangle = _turned_points(np.array([0, 3, 3, 0]), np.array([0, 0, 1, 1]) / 3)
+    yield "turned 9:1 rectangle, round cells", _polygon([rectangle], 0.0155), 1, -0.1856
+
+    angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
+    ellipse = _turned_points(10 * np.cos(angles), np.sin(angles))
+    yield "turned 10:1 ellipse", _polygon([ellipse], 0.09), 1, -5
+    yield "heart, h = 0.02", gmsh_meshes.heart(0.02), 0.25, -0.1887
 
 
-def _error(known: Known, msh: mesh.Mesh, m: int | None) -> float:
-    u = unknown(msh)
-    solved(u, **known.data, **paper_stencil(msh, m))
-    return max_error(u, known.exact, known.inside)
+def minima(page: Page, folder: Path) -> None:
+    """Ordinary problems: det is constant, and g = 0."""
+    page.table("The error of min u", "domain", "nodes", "min u", *SCHEMES)
+    for name, msh, det, least in _with_known_minima():
+        solutions = [_solution(msh, scheme, det=det, g=0) for scheme in SCHEMES]
+        errors = (f"{abs(minimum(u) / least - 1):.2%}" for u in solutions)
+        page.row(name, f"{num_dofs(solutions[0]):,}", least, *errors)
 
 
-def against_best_m(page: Page, folder: Path) -> None:
-    """Each cell has the default's error, and its ratio to the least error of m = 2, 4, …, 64."""
-    page.table("Default error (ratio to the best m)", "problem", *(f"level {i}" for i in LEVELS))
-    for name, known in PROBLEMS.items():
-        cells = []
-        for msh in map(known.mesh, LEVELS):
-            default, best = (
-                _error(known, msh, None),
-                min(_error(known, msh, m) for m in paper.MULTIPLIERS),
-            )
-            cells.append(f"{default:.1e} ({default / best:.2f})")
-        page.row(name, *cells)
-
-
-def _turn(x: Any, angle: float) -> Any:
-    cos, sin = np.cos(angle), np.sin(angle)
-    return np.array([cos * x[0] - sin * x[1], sin * x[0] + cos * x[1], x[2]])
-
-
-def _turned_error(known: Known, level: int) -> str:
-    def upright(field: Any) -> Any:
-        return (lambda x: field(_turn(x, -ANGLE))) if callable(field) else field
-
-    msh = known.mesh(level)
-    msh.geometry.x[:] = _turn(msh.geometry.x.T, ANGLE).T
-    u = unknown(msh)
-    solved(u, **{name: upright(value) for name, value in known.data.items()})
-    return f"{max_error(u, upright(known.exact), upright(known.inside)):.1e} ({num_dofs(u):,})"
-
-
-def turned(page: Page, folder: Path) -> None:
-    """The problems with f = 0, turned with their meshes, so that no line of the stencil fits."""
-    title = f"Default error (dofs), turned by {ANGLE} radians"
-    page.table(title, "problem", *(f"level {i}" for i in LEVELS))
-    for name, known in PROBLEMS.items():
-        if name.startswith(("nonconvex", "bent", "kink")):
-            page.row(name, *(_turned_error(known, level) for level in LEVELS))
+def degenerate(page: Page, folder: Path) -> None:
+    """The problems with f = 0, also turned with their meshes, so that no fixed line fits."""
+    title = "f = 0: the error with moments (over that with frames)"
+    page.table(title, "problem", *(f"level {level}" for level in LEVELS))
+    for name, aligned in PROBLEMS.items():
+        if not name.startswith(("nonconvex", "bent", "kink")):
+            continue
+        for label, known in ((name, aligned), (f"{name}, turned", turned(aligned, ANGLE))):
+            cells = []
+            for msh in map(known.mesh, LEVELS):
+                moments, frames = (
+                    max_error(_solution(msh, scheme, **known.data), known.exact, known.inside)
+                    for scheme in SCHEMES
+                )
+                cells.append(f"{moments:.1e} ({moments / frames:.2f})")
+            page.row(label, *cells)
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, against_best_m, turned)
+    harness.main(__doc__, convergence, minima, degenerate)

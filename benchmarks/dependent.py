@@ -35,13 +35,13 @@ PROBLEMS = {
 }
 
 
-def _row(name: str, domain: str) -> list[str]:
+def _row(name: str, domain: str, scheme: str = "moments") -> list[str]:
     (det, exact), corners = PROBLEMS[name], DOMAINS[domain]
     errors, cells = [], []
     for n in SIDES:
         msh = gmsh_meshes.outlined(corners, [None] * len(corners), 1 / n)
         u = unknown(msh)
-        report = solved(u, det=det(ufl.SpatialCoordinate(msh) ** 2, u), g=exact)
+        report = solved(u, det=det(ufl.SpatialCoordinate(msh) ** 2, u), g=exact, scheme=scheme)
         errors.append(max_error(u, exact))
         cells.append(f"{errors[-1]:.2e} ({report.newton_iterations})")
     return [*cells, f"{-np.polyfit(np.log(SIDES), np.log(errors), 1)[0]:.2f}"]
@@ -56,12 +56,13 @@ def _upwind_gradient(slopes: Any, lengths: Any, floor: float) -> tuple[Any, Any]
 
 
 def convergence(page: Page, folder: Path) -> None:
-    """From u = 0, with the default stencil, on gmsh meshes with edges of 1/n."""
+    """From u = 0, on gmsh meshes with edges of 1/n."""
     page.table("Error (Newton steps)", "problem", *(f"n = {n}" for n in SIDES), "rate")
     for name, domain in product(PROBLEMS, DOMAINS):
         page.row(f"{name}, {domain}", *_row(name, domain))
+    page.row("cap, square, frames", *_row("cap", "square", "frames"))
     with mock.patch("dolfinx_sl_ma._equations.frames.limited_gradient", _upwind_gradient):
-        page.row("cap, square, upwind gradient", *_row("cap", "square"))
+        page.row("cap, square, frames, upwind gradient", *_row("cap", "square", "frames"))
 
 
 if __name__ == "__main__":
