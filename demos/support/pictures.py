@@ -55,11 +55,13 @@ def draw_contours(axes: Any, u: Gathered, title: str, gap: Gathered | None = Non
     axes.set(aspect="equal", title=title)
     axes.use_sticky_edges = False
     axes.margins(0.04)
-    axes.figure.colorbar(filled, ax=axes, shrink=0.75)
+    # As insets the bars stay beside the plot, however narrow its aspect ratio makes it.
+    axes.figure.colorbar(filled, cax=axes.inset_axes([1.04, 0.1, 0.05, 0.8]))
     if gap is not None and (shown := gap.values > 0.02 * np.ptp(u.values)).any():
         x, y = gap.triangles.x[shown], gap.triangles.y[shown]
         dots = axes.scatter(x, y, c=gap.values[shown], s=14, cmap="autumn_r", vmin=0, zorder=3)
-        axes.figure.colorbar(dots, ax=axes, location="bottom", shrink=0.6, label="boundary gap")
+        below = axes.inset_axes([0.1, -0.15, 0.8, 0.04])
+        axes.figure.colorbar(dots, cax=below, orientation="horizontal", label="boundary gap")
 
 
 def draw_errors(axes: Any, experiment: str, errors: Mapping[tuple[int, int], float]) -> None:
