@@ -27,6 +27,10 @@ def _solution(msh: mesh.Mesh, scheme: str, **data: Any) -> fem.Function:
     return u
 
 
+def _is_degenerate(name: str) -> bool:
+    return name.startswith(("nonconvex", "bent", "kink"))
+
+
 def _polygon(polygons: Any, size: float) -> mesh.Mesh:
     return meshes.distribute(lambda: gmsh_meshes.polygon_triangles(polygons, size))
 
@@ -37,9 +41,7 @@ def _with_a_hole(n: int) -> mesh.Mesh:
 
 def convergence(page: Page, folder: Path) -> None:
     """The error against h, where f does not vanish everywhere."""
-    problems = {name: known for name, known in PROBLEMS.items() if "f" not in known.data}
-    problems = {name: known for name, known in problems.items() if "kink" not in name}
-    problems["quartic_lshape"] = PROBLEMS["quartic_lshape"]
+    problems = {name: known for name, known in PROBLEMS.items() if not _is_degenerate(name)}
     for name in ("smooth", "anisotropic"):
         problems[f"{name}, with a hole"] = on_square(STANDARD[name], _with_a_hole)
     drawn = ["smooth, with a hole", "quartic_lshape", "c1, unstructured"]
@@ -58,8 +60,10 @@ def convergence(page: Page, folder: Path) -> None:
                 h, colour = [num_dofs(u) ** -0.5 for u in solutions], f"C{drawn.index(name)}"
                 axes.loglog(h, errors, style, color=colour, label=f"{name}: {scheme}", markersize=4)
         page.row(name, f"{num_dofs(solutions[-1]):,}", *cells)
-    axes.loglog([0.01, 0.05], [1e-6, 25e-6], "k:", label="slope 2")
-    axes.legend(fontsize="small")
+    axes.loglog([0.005, 0.02], [5e-7, 8e-6], "k:", label="slope 2")
+    axes.set_xticks(ticks := [0.005, 0.01, 0.02, 0.05], map(str, ticks))
+    axes.set_xticks([], minor=True)
+    axes.legend(fontsize="small", loc="lower right")
     figure.savefig(folder / "schemes.png", dpi=90)
 
 
@@ -96,7 +100,7 @@ def degenerate(page: Page, folder: Path) -> None:
     title = "f = 0: the error with moments (over that with frames)"
     page.table(title, "problem", *(f"level {level}" for level in LEVELS))
     for name, aligned in PROBLEMS.items():
-        if not name.startswith(("nonconvex", "bent", "kink")):
+        if not _is_degenerate(name):
             continue
         for label, known in ((name, aligned), (f"{name}, turned", turned(aligned, ANGLE))):
             cells = []

@@ -1,5 +1,6 @@
 """Count what each rank holds and exchanges. Counts do not need a core for every rank."""
 
+from itertools import product
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,7 +14,7 @@ from harness import Page, isolated
 from support import meshes
 
 
-def count(name: str, m: int) -> tuple[list[list[int]], int, int]:
+def count(name: str, m: int | None) -> tuple[list[list[int]], int, int]:
     """Each rank's owned dofs, halo dofs and neighbours; the Newton and the Krylov iterations."""
     comm = MPI.COMM_WORLD
     # Partition the fine mesh itself, as a user's mesh would be, not the 58 nodes behind it.
@@ -36,9 +37,9 @@ def _arrays(level: int) -> meshes.Triangles:
 def per_rank(page: Page, folder: Path) -> None:
     """The least and the most on any rank, at 168,961 dofs."""
     header = "ranks", "owned dofs", "halo dofs", "neighbours", "kB per residual", "Newton", "Krylov"
-    for name, m in (("quartic_lshape", 8), ("nonconvex_lshape", 64)):
-        page.table(f"{name}, m = {m}", *header)
-        for ranks in (1, 2, 4, 8, 16):
+    for name, m in product(("quartic_lshape", "nonconvex_lshape"), (None, 8)):
+        page.table(f"{name}, " + (f"frames with m = {m}" if m else "defaults"), *header)
+        for ranks in (1, 4, 16):
             counts, *iterations = isolated(count, name, m, ranks=ranks)
             owned, halo, neighbours = np.transpose(counts)
             columns = owned, halo, neighbours, 8 * halo // 1000

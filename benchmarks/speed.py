@@ -67,17 +67,19 @@ def measure(
 
 
 def against_poisson(page: Page, folder: Path) -> None:
-    """The paper's largest cases, and narrow stencils."""
+    """The defaults, the paper's largest cases, and narrow stencils."""
     header = "case", "dofs", "Poisson, s", "solve, s", "units", "kB per dof", "Newton", "Krylov"
     page.table("Against a Poisson solve", *header, "stencil, s", "Newton, s")
     for name, m, clipping, repeats in (
+        ("quartic_lshape", None, "one-sided", REPEATS),
+        ("nonconvex_lshape", None, "one-sided", 1),
+        ("kink", None, "one-sided", 1),
         ("quartic_lshape", 8, "one-sided", REPEATS),
         ("quartic_lshape", 8, "symmetric", REPEATS),
         ("nonconvex_lshape", 64, "one-sided", REPEATS),
         ("nonconvex_lshape", 64, "symmetric", REPEATS),
         ("quartic_lshape", 2, "one-sided", 1),
         ("kink", 2, "one-sided", 1),
-        ("nonconvex_lshape", None, "one-sided", 1),
     ):
         r = isolated(measure, name, 6, m, clipping, repeats)
         label = f"{name}, m = {m}, {clipping}" if m else f"{name}, defaults"

@@ -27,7 +27,7 @@ def g(x: Any) -> Any:
 
 
 def solve(msh: mesh.Mesh, m: int) -> MongeAmpereProblem:
-    """Solve with the paper's stencil, k = m·h. Leave out the last three arguments for defaults."""
+    """Solve with the paper's stencil, k = m·h. Without its three arguments you get moments."""
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
     problem = MongeAmpereProblem(
         u, f=0, g=g, stencil_width=m * mesh_size(msh), num_directions=64, clipping="symmetric"

@@ -26,9 +26,10 @@ from .._stencils.moments import (
 )
 from .mixing import Policy, best_in_triangles, best_of_all, best_single, blended
 
-# An arm that ends midway between two nodes gives M an eigenvalue of (1/2k)². So lines of length k
-# reach every B whose least eigenvalue exceeds (_REACH/k)².
-_REACH = 0.5
+# An arm that ends midway between two nodes, e apart, gives M an eigenvalue of (e/2k)². So on edges
+# of up to √2, lines of length k reach every B whose least eigenvalue exceeds (_REACH/k)². A B out
+# of reach leaves an error that does not fall with h.
+_REACH = 0.7
 # In units of the angle between a window's lines: when it is moved, and when it has not yet arrived.
 _OFF_CENTRE, _AT_THE_EDGE = 0.75, 1.5
 

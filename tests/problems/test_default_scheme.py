@@ -93,6 +93,14 @@ def test_second_order(make, exact):
     assert rate(solutions, exact.u) >= 1.8
 
 
+@serial
+def test_the_error_of_an_anisotropic_solution_keeps_falling():
+    # Lines that fall just short leave an error that shows on fine meshes only.
+    exact = STANDARD["anisotropic"]
+    solutions = [solved(square(n), det=exact.det, g=exact.u)[0] for n in (96, 192)]
+    assert rate(solutions, exact.u) >= 1.8
+
+
 @pytest.mark.parametrize("image", [np.eye(2), turn(0.5) @ np.diag([3, 1 / 3]), [[1, 5], [0, 1]]])
 def test_the_minimum_on_images_of_the_square(image):
     points, cells = grid(70)
