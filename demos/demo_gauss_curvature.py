@@ -2,8 +2,8 @@
 
 First a cap of the unit sphere over a square. Then a case after Bakelman: over the half disc the
 sphere is vertical along the arc, so it cannot follow when the data is raised there by 2x₁. The
-generalized solution is still the sphere, and leaves the gap 2x₁. No stencil resolves a vertical
-surface, so this case shows where the data is left, but underestimates by how much.
+generalized solution is still the sphere, and leaves the gap 2x₁. A vertical surface is resolved
+slowly, so the estimated gap falls somewhat short.
 """
 
 from collections.abc import Sequence
