@@ -29,7 +29,7 @@ def count(name: str, m: int | None) -> tuple[list[list[int]], int, int]:
     return counts, problem.report.newton_iterations, problem.report.linear_iterations
 
 
-def _arrays(level: int) -> meshes.Triangles:
+def _arrays(level: int) -> meshes.Simplices:
     V = unknown(meshes.lshape(level, MPI.COMM_SELF)).function_space
     return V.tabulate_dof_coordinates()[:, :2], V.dofmap.list
 

@@ -3,6 +3,7 @@
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -17,6 +18,8 @@ import baseline
 import harness
 from cases import CASES, paper_stencil, solved, unknown
 from dolfinx_sl_ma import MongeAmpereProblem, mesh_size
+from dolfinx_sl_ma._mesh.nodes import Nodes
+from dolfinx_sl_ma._mesh.seams import find_seams
 from harness import Page, isolated, seconds
 from support.linear import linear_problem
 from support.measures import num_dofs
@@ -86,6 +89,22 @@ def against_poisson(page: Page, folder: Path) -> None:
         figures = (f"{r[key]:.2f}" for key in ("poisson", "seconds", "units", "kB per dof"))
         phases = (f"{r[key]:.2f}" for key in ("stencil", "newton"))
         page.row(label, f"{r['dofs']:,}", *figures, r["steps"], r["krylov"], *phases)
+
+
+def measure_checks() -> tuple[int, float, float]:
+    """The dofs, and the median times of the mesh checks and of a solve that includes them."""
+    case = CASES["quartic_lshape"]
+    u = unknown(case.mesh(6))
+    nodes = Nodes(u.function_space)
+    steps = partial(find_seams, nodes), partial(solved, u, **case.data)
+    return num_dofs(u), *np.median([[seconds(step) for step in steps] for _ in range(REPEATS)], 0)
+
+
+def mesh_checks(page: Page, folder: Path) -> None:
+    """The search for parts that overlap or touch."""
+    page.table("The mesh checks", "dofs", "checks, s", "default solve, s", "share")
+    dofs, checks, solve = isolated(measure_checks)
+    page.row(f"{dofs:,}", f"{checks:.3f}", f"{solve:.2f}", f"{checks / solve:.1%}")
 
 
 def two_ranks(page: Page, folder: Path) -> None:
@@ -192,4 +211,13 @@ def dolfinx_only(page: Page, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, against_poisson, two_ranks, growth, start_up, second_solve, dolfinx_only)
+    harness.main(
+        __doc__,
+        against_poisson,
+        mesh_checks,
+        two_ranks,
+        growth,
+        start_up,
+        second_solve,
+        dolfinx_only,
+    )

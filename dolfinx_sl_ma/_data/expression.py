@@ -1,17 +1,23 @@
 """UFL expressions, evaluated at the vertices of each cell."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms import (
+    expand_derivatives,
+    expand_indices,
+    extract_arguments,
+    extract_coefficients,
+)
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Indexed
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats
 from .._base.parallel import shared_errors
-
-_REFERENCE_VERTICES = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]
 
 
 def check_scalar_on_mesh(name: str, expression: Any, msh: mesh.Mesh) -> None:
@@ -30,6 +36,44 @@ def check_scalar_on_mesh(name: str, expression: Any, msh: mesh.Mesh) -> None:
     for function in extract_coefficients(expression):
         if not isinstance(function, fem.Function) or np.iscomplexobj(function.x.array):
             raise TypeError(f"{name} may only hold real fem.Function objects as coefficients.")
+    if any(_lacks_nodal_values(part) for part in _parts_in_use(expression)):
+        raise ValueError(
+            f"{name} holds a function on a quadrature element, which has no values at the nodes. "
+            "Project it into a Lagrange or DG space first."
+        )
+
+
+def _parts_in_use(expression: Expr) -> Iterator[Any]:
+    """The elements of the functions in an expression. Of mixed ones, the parts that it holds."""
+    functions = extract_coefficients(expression)
+    yield from (f.ufl_element() for f in functions if not f.ufl_element().is_mixed)
+    if any(f.ufl_element().is_mixed for f in functions):
+        scalars = expand_indices(expand_derivatives(expression))
+        for entry in extract_type(scalars, Indexed):
+            whole, indices = entry.ufl_operands
+            for function in extract_coefficients(whole):
+                yield _part(function.ufl_element(), int(indices[0]))
+
+
+def _part(element: Any, component: int) -> Any:
+    """The element that gives one component of a mixed one."""
+    for part in element.sub_elements if element.is_mixed else ():
+        size = part.reference_value_size
+        if component < size:
+            return _part(part, component)
+        component -= size
+    return element
+
+
+def _lacks_nodal_values(element: Any) -> bool:
+    if not element.is_quadrature:
+        return False
+    points = element.custom_quadrature()[0]
+    return not np.array_equal(points, _reference_vertices(points.shape[1]))
+
+
+def _reference_vertices(dimension: int) -> Floats:
+    return np.eye(dimension + 1, dimension, -1)
 
 
 class VertexExpression:
@@ -40,10 +84,9 @@ class VertexExpression:
         self._cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
         self._functions = extract_coefficients(expression)
         dtype = msh.geometry.x.dtype
+        vertices = _reference_vertices(msh.topology.dim).astype(dtype)
         try:
-            self._compiled = fem.Expression(
-                expression, np.array(_REFERENCE_VERTICES, dtype), comm=msh.comm, dtype=dtype
-            )
+            self._compiled = fem.Expression(expression, vertices, comm=msh.comm, dtype=dtype)
         except Exception as error:
             raise ValueError(
                 f"{name} cannot be evaluated at the mesh's vertices ({error}). "

@@ -1,7 +1,7 @@
 """The user's data, in any of its forms, as values at nodes."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats, Indices
-from .._base.parallel import shared_errors
+from .._base.parallel import anywhere, shared_errors
 from .._mesh.nodes import Nodes
 from .expression import VertexExpression, check_scalar_on_mesh
 
@@ -46,7 +46,7 @@ class NodalData:
         if isinstance(data, Expr) and not isinstance(data, fem.Constant):
             if not ufl.domain.extract_domains(data):
                 self._data = float(data)
-            elif not (isinstance(data, fem.Function) and _same_space(data.function_space, V)):
+            elif not _numbered_alike(data, V):
                 self._expression = VertexExpression(name, data, V.mesh)
 
     @property
@@ -100,49 +100,15 @@ class NodalData:
         return np.broadcast_to(values.ravel(), count).astype(np.float64)
 
 
-def check_bcs(bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
-    """Refuse what is no list of boundary conditions on V."""
-    bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs
-    if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-        raise TypeError("bcs must be a list of DirichletBC. Pass other boundary data as g.")
-    if not all(_same_space(bc.function_space, V) for bc in bcs):
-        raise ValueError(
-            "A DirichletBC in bcs belongs to another mesh or space. Create it on u.function_space."
-        )
-    return list(bcs)
-
-
-class BoundaryConditions:
-    """A list of DirichletBC, read like `NodalData`. Where they overlap, the last one counts."""
-
-    name = "bcs"
-
-    def __init__(self, bcs: list[fem.DirichletBC], dtype: Any) -> None:
-        self._bcs, self._dtype = bcs, dtype
-
-    def read(self, nodes: Nodes, where: Indices) -> Floats:
-        """The values at the owned boundary nodes `where`. Collective."""
-        values, fixed = np.zeros(len(nodes.x), self._dtype), np.zeros(len(nodes.x), bool)
-        with shared_errors(nodes.comm):
-            for bc in self._bcs:
-                bc.set(values)
-                fixed[bc.dof_indices()[0]] = True
-        nodes.refuse(
-            where[~fixed[where]],
-            "bcs leave {count} boundary node(s) free, one of them at {where}. The equation needs "
-            "Dirichlet data on the whole boundary: add a DirichletBC there.",
-        )
-        nodes.refuse(
-            nodes.interior[fixed[nodes.interior]],
-            "bcs fix {count} interior node(s), one of them at {where}. Only boundary values can be "
-            "imposed: locate the dofs on mesh.exterior_facet_indices(msh.topology).",
-        )
-        return values[where].astype(np.float64)
-
-
-def _same_space(other: Any, V: fem.FunctionSpace) -> bool:
-    """Whether two spaces, as Python or C++ objects, have the same dofs. Equal on all ranks."""
-    other, own = getattr(other, "_cpp_object", other), V._cpp_object
-    return bool(
-        other.mesh is own.mesh and not len(other.component()) and other.element == own.element
+def _numbered_alike(data: Any, V: fem.FunctionSpace) -> bool:
+    """Whether the data is a Function whose array can be indexed by V's owned nodes. Collective."""
+    if not isinstance(data, fem.Function):
+        return False
+    W = data.function_space
+    alike = (
+        W.ufl_element() == V.ufl_element()
+        and not len(W.component())
+        and W.dofmap.index_map.size_local == V.dofmap.index_map.size_local
+        and np.array_equal(W.dofmap.list, V.dofmap.list)
     )
+    return not anywhere(V.mesh.comm, not alike)

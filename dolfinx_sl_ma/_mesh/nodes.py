@@ -1,6 +1,7 @@
 """This rank's share of a P1 space, as plain arrays."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -12,6 +13,14 @@ from .._base.arrays import Floats, Indices, Mask
 from .._base.compat import geometry_dofmap
 from .._base.parallel import anywhere, reduced
 from .geometry import flatten
+
+
+class Facets(NamedTuple):
+    """The owned exterior facets: their local nodes, their cells, and those cells' other node."""
+
+    nodes: Indices
+    cells: Indices
+    apex: Indices
 
 
 class Nodes:
@@ -54,7 +63,8 @@ class Nodes:
 
         self.cells: Indices = V.dofmap.list[: msh.topology.index_map(2).size_local].astype(np.int32)
         self._orient_cells()
-        facets = _exterior_facets(V)
+        self.facets = _exterior_facets(V)
+        facets = self.facets.nodes
         on_facets = np.bincount(facets.ravel(), minlength=len(self.x))
         self.boundary: Mask = self.combined(on_facets)[: self.num_owned] > 0
         self.interior: Indices = np.flatnonzero(~self.boundary)
@@ -154,27 +164,34 @@ class Nodes:
             radius = self.combined(radius, PETSc.InsertMode.MAX_VALUES)
         return radius[: self.num_owned]
 
-    def refuse(self, faulty: Indices, message: str) -> None:
-        """Raise ValueError on every rank if one has faulty local nodes. Collective.
+    def describe(self, faulty: Indices, message: str) -> str | None:
+        """The message, on every rank, if one has faulty local nodes. Collective.
 
-        The message may hold {count}, and {where} for the position of one of them.
+        It may hold {count}, and {where} for the position of one of them.
         """
-        count = int(reduced(self.comm, len(faulty)))
-        if count:
-            gdim = self.space.mesh.geometry.dim
-            places = self.x[faulty, :gdim]
-            first = places[np.lexsort(places.T[::-1])[:1]].tolist()
-            where = ", ".join(f"{c:.10g}" for c in min(self.comm.allreduce(first)))
-            raise ValueError(message.format(count=count, where=f"({where})"))
+        if not (count := int(reduced(self.comm, len(faulty)))):
+            return None
+        places = self.x[faulty, : self.space.mesh.geometry.dim]
+        first = places[np.lexsort(places.T[::-1])[:1]].tolist()
+        where = ", ".join(f"{c:.10g}" for c in min(self.comm.allreduce(first)))
+        return message.format(count=count, where=f"({where})")
+
+    def refuse(self, faulty: Indices, message: str) -> None:
+        """Like `describe`, but raise a ValueError. Collective."""
+        if text := self.describe(faulty, message):
+            raise ValueError(text)
 
 
-def _exterior_facets(V: fem.FunctionSpace) -> Indices:
-    """The two local nodes of each owned exterior facet. Collective."""
-    topology = V.mesh.topology
-    topology.create_connectivity(1, 2)
-    facets = mesh.exterior_facet_indices(topology)
-    node_of_vertex = np.zeros(
-        topology.index_map(0).size_local + topology.index_map(0).num_ghosts, int
+def _exterior_facets(V: fem.FunctionSpace) -> Facets:
+    """Collective."""
+    topology, dim = V.mesh.topology, V.mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    facets, around = mesh.exterior_facet_indices(topology), topology.connectivity(dim - 1, dim)
+    cells = around.array[around.offsets[facets]]
+    # A simplex's facet i lies opposite its vertex i.
+    opposite = (
+        topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells] == facets[:, None]
     )
-    node_of_vertex[topology.connectivity(2, 0).array] = V.dofmap.list.ravel()
-    return node_of_vertex[topology.connectivity(1, 0).array.reshape(-1, 2)[facets]]
+    corners = V.dofmap.list[cells]
+    return Facets(corners[~opposite].reshape(-1, dim), cells, corners[opposite])

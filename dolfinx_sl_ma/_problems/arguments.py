@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._data.conditions import check_bcs
 from .._data.dependent import check_first_order
-from .._data.nodal import check_bcs, check_data, is_number
+from .._data.nodal import check_data, is_number
 from .._mesh.geometry import check_triangles
 
 

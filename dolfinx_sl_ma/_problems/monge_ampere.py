@@ -11,9 +11,11 @@ from petsc4py import PETSc
 from .._analysis.gap import boundary_gap
 from .._analysis.high_order import LIMITS, HighOrderStage, Verdict
 from .._base.arrays import Floats
-from .._base.parallel import anywhere, deferred_interrupts, shared_errors
-from .._data.nodal import BoundaryConditions, Data, NodalData
+from .._base.parallel import anywhere, deferred_interrupts, shared_errors, warn_everywhere
+from .._data.conditions import BoundaryConditions
+from .._data.nodal import Data, NodalData
 from .._mesh.nodes import Nodes
+from .._mesh.seams import find_seams
 from .._solver.newton import Newton
 from .._solver.options import Options
 from .._solver.system import Progress
@@ -29,6 +31,12 @@ class _Solution(NamedTuple):
 
     result: Floats
     monotone: Floats
+
+
+def _checked_nodes(V: fem.FunctionSpace) -> Nodes:
+    nodes = Nodes(V)
+    warn_everywhere(nodes.comm, find_seams(nodes))
+    return nodes
 
 
 class MongeAmpereProblem(LifeCycle):
@@ -58,6 +66,9 @@ class MongeAmpereProblem(LifeCycle):
 
     Raises:
         ValueError, TypeError: For bad input, on every rank.
+
+    Warns:
+        UserWarning: If parts of the mesh overlap, or touch without sharing their nodes.
     """
 
     def __init__(
@@ -92,7 +103,7 @@ class MongeAmpereProblem(LifeCycle):
                     "The ranks differ in their scheme, stencil or high_order. Pass the same on all."
                 )
 
-            self._u, self._nodes = u, Nodes(V)
+            self._u, self._nodes = u, _checked_nodes(V)
             self._source = source_reader(name, source, u)
             self._g = (
                 NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, u.x.array.dtype)
@@ -199,7 +210,7 @@ class MongeAmpereProblem(LifeCycle):
 
     def _follow_mesh(self) -> Nodes:
         if self._nodes.moved():
-            self._nodes, self._last = Nodes(self._u.function_space), None
+            self._nodes, self._last = _checked_nodes(self._u.function_space), None
             self._newton.release()
             self._scheme.destroy()
             if self._high_order is not None:

@@ -7,9 +7,10 @@ import numpy as np
 from dolfinx import fem
 
 from .._base.arrays import Floats
+from .._data.conditions import BoundaryConditions
 from .._data.dependent import DependentData, depends_on
 from .._data.given import GivenData
-from .._data.nodal import BoundaryConditions, NodalData
+from .._data.nodal import NodalData
 from .._data.units import Units, fit_planes
 from .._equations.dirichlet import Dirichlet
 from .._equations.equation import Source

@@ -7,18 +7,13 @@ import numpy as np
 
 from .._base.arrays import Floats, Indices
 from .._base.jit import helper, kernel
-from .._mesh.proximity import spatial_order
+from .._mesh.box_tree import LEAF, box_tree, next_box
 from .._mesh.topology import Outline
 from .clipping import TOUCH, UNLOCATED, first_touch, is_better_touch
 
-_LEAF = 4
-
 
 class FacetTree(NamedTuple):
-    """The outline's facets in spatial order, and a binary tree of boxes around them.
-
-    Box i holds the boxes 2i and 2i + 1. Those of the second half hold `_LEAF` facets each.
-    """
+    """The outline's facets in the order of a `BoxTree`, and its boxes."""
 
     facets: Floats
     cells: Indices
@@ -27,24 +22,9 @@ class FacetTree(NamedTuple):
 
 def facet_tree(outline: Outline) -> FacetTree:
     """Sort the facets into a tree."""
-    order = spatial_order((outline.facets[:, :2] + outline.facets[:, 2:]) / 2)
-    facets, leaves = outline.facets[order], 2 ** math.ceil(math.log2(len(order) / _LEAF + 1))
-    # With the upper corners negated, a minimum merges boxes.
-    level = np.full((leaves * _LEAF, 4), np.inf)
-    tails, heads = facets[:, :2], facets[:, 2:]
-    level[: len(facets)] = np.hstack([np.minimum(tails, heads), -np.maximum(tails, heads)])
-    levels = [level.reshape(-1, _LEAF, 4).min(axis=1)]
-    while len(levels[0]) > 1:
-        levels.insert(0, levels[0].reshape(-1, 2, 4).min(axis=1))
-    return FacetTree(facets, outline.cells[order], np.vstack([levels[0], *levels]) * [1, 1, -1, -1])
-
-
-@helper
-def _next_box(box: int) -> int:
-    """The box after this one and all that it holds, in depth-first order; 0 at the end."""
-    while box & 1:
-        box >>= 1
-    return box + 1 if box else 0
+    tails, heads = outline.facets[:, :2], outline.facets[:, 2:]
+    order, boxes = box_tree(np.minimum(tails, heads), np.maximum(tails, heads))
+    return FacetTree(outline.facets[order], outline.cells[order], boxes)
 
 
 @helper
@@ -58,7 +38,7 @@ def _is_clear(boxes: Floats, x: float, y: float, dx: float, dy: float) -> bool:
             or boxes[box, 2] < x - dx
             or boxes[box, 3] < y - dy
         ):
-            box = _next_box(box)
+            box = next_box(box)
         elif 2 * box < len(boxes):
             box *= 2
         else:
@@ -91,8 +71,8 @@ def _cut(
             box *= 2
             continue
         if meets:
-            first = (box - len(boxes) // 2) * _LEAF
-            for j in range(first, min(first + _LEAF, len(facets))):
+            first = (box - len(boxes) // 2) * LEAF
+            for j in range(first, min(first + LEAF, len(facets))):
                 ax, ay, bx, by = (
                     facets[j, 0] - x,
                     facets[j, 1] - y,
@@ -106,7 +86,7 @@ def _cut(
                 distance, rank = first_touch(ex, ey, ax, ay, bx, by, noise)
                 if is_better_touch(distance, rank, length, best_rank, noise):
                     length, best_rank, touched = min(length, distance), rank, j
-        box = _next_box(box)
+        box = next_box(box)
     return length / whole, touched
 
 

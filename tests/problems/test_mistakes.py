@@ -82,9 +82,8 @@ def test_bcs_that_do_not_fit(msh):
         solved(msh, f=1, bcs=bcs(lambda x: x[0] < 0.01))
     with pytest.raises(ValueError, match="49 interior node"):
         solved(msh, f=1, bcs=bcs(lambda x: x[0] < 2))
-    for space in (fem.functionspace(msh, ("P", 2)), p1(square(8)).function_space):
-        with pytest.raises(ValueError, match="another mesh or space"):
-            solved(msh, f=1, bcs=bcs(lambda x: x[0] < 2, space))
+    with pytest.raises(ValueError, match="another mesh"):
+        solved(msh, f=1, bcs=bcs(lambda x: x[0] < 2, p1(square(8)).function_space))
 
 
 def test_expressions_that_do_not_fit(msh):

@@ -1,0 +1,105 @@
+"""Find parts of a mesh that overlap, or that touch without sharing their nodes.
+
+Both show at the exterior facets: another cell lies just inside such a facet, or just outside it.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from dolfinx import la, mesh
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .._base.arrays import Floats, Indices
+from .._base.parallel import anywhere
+from .nodes import Nodes
+from .probes import Meetings, Probes
+
+# As shares of a cell's height: a shallower overlap counts as touching, and a wider gap as none.
+_INSIDE, _OUTSIDE = 1e-3, 1e-4
+# Probes keep this share of a facet away from its rim, so that a common corner is no contact.
+_INSET = 0.05
+_REMEDY = (
+    "Each is solved on its own, as if there were a wall. In gmsh, fragment them before meshing: "
+    "occ.fragment, or BooleanFragments or Coherence in a script."
+)
+
+
+def _components(first: Indices, second: Indices, size: int) -> Indices:
+    links = coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    return connected_components(links, directed=False)[1]
+
+
+def _parts(msh: mesh.Mesh) -> Indices:
+    """A label for each local cell, the same for those joined through facets. Collective."""
+    comm, dim = msh.comm, msh.topology.dim
+    facets = msh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    on_facets = la.vector(msh.topology.index_map(dim - 1), dtype=np.float64)
+    local = _components(facets[:, :-1].ravel(), facets[:, 1:].ravel(), len(on_facets.array))
+    counts = comm.allgather(int(local.max(initial=-1)) + 1)
+    on_facets.array[:] = local = local.astype(np.int64) + sum(counts[: comm.rank])
+    on_facets.scatter_forward()
+    joined = np.column_stack([local, on_facets.array])[local != on_facets.array].astype(np.int64)
+    first, second = np.concatenate(comm.allgather(np.unique(joined, axis=0))).T
+    return _components(first, second, sum(counts))[local[facets[:, 0]]]
+
+
+def _pushed(nodes: Nodes, inset: float, depth: float) -> Floats:
+    """Points near the corners of each exterior facet, moved into its cell by a share `depth`."""
+    facets = nodes.facets
+    corners, apex = nodes.points[facets.nodes], nodes.points[facets.apex]
+    centres = corners.mean(axis=1)
+    inward = apex - centres
+    sides = corners[:, 1:] - corners[:, :1]
+    along = np.linalg.solve(sides @ sides.transpose(0, 2, 1), sides @ inward[..., None])
+    normal = inward - (along * sides).sum(axis=1)
+    # The two sides of a slit agree only up to rounding.
+    share = np.clip(2 * nodes.noise(centres) / np.linalg.norm(normal, axis=1), abs(depth), 0.2)
+    push = share[:, None] * (inward if depth > 0 else -normal)
+    return corners + inset * nodes.dimension * (centres[:, None] - corners) + push[:, None]
+
+
+def _meetings(nodes: Nodes, tails: Floats, heads: Floats, own: Indices) -> Meetings:
+    """For probes by facet and number, which ignore the cells at their facet's `own` nodes."""
+    own = np.repeat(nodes.global_index[own], tails.shape[1], axis=0)
+    probes = Probes(tails.reshape(-1, nodes.dimension), heads.reshape(-1, nodes.dimension), own)
+    return Meetings(nodes.comm, nodes.points, nodes.cells, nodes.global_index, probes)
+
+
+def _overlap(nodes: Nodes) -> str | None:
+    facets, corners = nodes.facets, _pushed(nodes, _INSET, _INSIDE)
+    tails, heads = np.transpose(list(combinations(range(nodes.dimension), 2)))
+    meetings = _meetings(nodes, corners[:, tails], corners[:, heads], facets.nodes)
+    met = meetings.labels(np.zeros(len(nodes.cells), np.int8)).reshape(-1, len(tails)) >= 0
+    return nodes.describe(
+        facets.nodes[met.any(axis=1), 0],
+        "The mesh has parts that overlap, at {count} facet(s), one of them at {where}. " + _REMEDY,
+    )
+
+
+def _contact(nodes: Nodes) -> str | None:
+    facets, points = nodes.facets, _pushed(nodes, _INSET, -_OUTSIDE)
+    meetings = _meetings(nodes, points, points, facets.nodes[:, :0])
+    met = meetings.labels(np.zeros(len(nodes.cells), np.int8)).reshape(facets.nodes.shape) >= 0
+    if not anywhere(nodes.comm, met.any()):
+        return None
+    # The sides of a slit belong to one part, and have nodes of their own between its tips.
+    parts = _parts(nodes.space.mesh)
+    beyond = meetings.labels(parts[: len(nodes.cells)]).reshape(met.shape)
+    names = nodes.global_index[facets.nodes].reshape(-1, 1)
+    shared = (meetings.labels(nodes.global_index[nodes.cells]) == names).any(axis=1)
+    return nodes.describe(
+        facets.nodes[(met & (beyond != parts[facets.cells, None])).any(axis=1), 0],
+        "The mesh has parts that touch without sharing their nodes, at {count} facet(s), one of "
+        f"them at {{where}}. {_REMEDY}",
+    ) or nodes.describe(
+        facets.nodes[shared.reshape(met.shape).all(axis=1), 0],
+        "The mesh has cells that touch without sharing their nodes: there are hanging nodes on "
+        "{count} facet(s), one of them at {where}. Those count as boundary. Make the mesh conform.",
+    )
+
+
+def find_seams(nodes: Nodes) -> list[str]:
+    """Warnings for the user, the same on all ranks. Collective."""
+    found = _overlap(nodes) or _contact(nodes)
+    return [found] if found else []
