@@ -7,7 +7,7 @@ COPY . /opt/dolfinx_sl_ma
 WORKDIR /opt/dolfinx_sl_ma
 # For base images with Open MPI.
 ENV OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-RUN python3 -m pip install --no-cache-dir ".[plot]"
+RUN python3 -m pip install --no-cache-dir ".[plot,files]"
 # A small run checks the installation and leaves the compiled kernels in the image.
 RUN make demo RESULTS=/tmp/check ARGS="--refinements 3" && rm -r /tmp/check
 

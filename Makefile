@@ -10,15 +10,16 @@ limit = $(if $(TIMEOUT),$(TIMEOUT) --foreground --kill-after=10 $(1))
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 NEEDS_GMSH := $(filter heart bent_square gauss_curvature own_mesh,$(DEMO))
+FOR_FILES := $(if $(filter own_mesh,$(DEMO)),meshio h5py)
 
 .PHONY: demo test lint study bench
 
 demo:
-	@$(WITH) "matplotlib $(if $(NEEDS_GMSH),gmsh)" $(call limit,3600) \
+	@$(WITH) "matplotlib $(if $(NEEDS_GMSH),gmsh) $(FOR_FILES)" $(call limit,3600) \
 		mpirun -n $(RANKS) python demos/demo_$(DEMO).py --output $(RESULTS) $(ARGS)
 
 test:
-	$(WITH) "pytest matplotlib gmsh" $(call limit,1200) python -m pytest -q
+	$(WITH) "pytest matplotlib gmsh meshio h5py" $(call limit,1200) python -m pytest -q
 	$(WITH) "pytest" $(call limit,1200) mpirun -n 3 python -m mpi4py -m pytest -q -x
 
 lint:

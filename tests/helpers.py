@@ -1,5 +1,7 @@
 """Meshes and shorthands for the tests. The suite runs on any number of ranks."""
 
+from importlib.util import find_spec
+
 from mpi4py import MPI
 
 import numpy as np
@@ -33,6 +35,9 @@ def _gmsh_failure():
 
 
 needs_gmsh = pytest.mark.skipif(_gmsh_failure() is not None, reason=f"gmsh: {_gmsh_failure()}")
+needs_meshio = pytest.mark.skipif(
+    not (find_spec("meshio") and find_spec("h5py")), reason="needs meshio and h5py"
+)
 
 
 def p1(msh):

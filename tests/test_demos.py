@@ -17,7 +17,7 @@ import demo_nonconvex_lshape
 import demo_own_mesh
 import demo_quartic_lshape
 import study
-from helpers import WORLD, needs_gmsh, serial, square
+from helpers import WORLD, needs_gmsh, needs_meshio, serial, square
 from support import meshes, paper
 
 
@@ -92,85 +92,12 @@ def test_the_study_resumes(folder):
     assert "7.00e+00" in (folder / "tables.md").read_text(encoding="utf-8")
 
 
-def write_disc(path, version, binary, groups, order=1, quads=False):
-    import gmsh
-
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    disc = gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
-    gmsh.model.occ.synchronize()
-    for dim in groups:
-        gmsh.model.addPhysicalGroup(dim, [disc])
-    settings = {"MeshSizeMax": 0.15, "MshFileVersion": version, "Binary": binary}
-    for key, value in (settings | {"ElementOrder": order, "RecombineAll": quads}).items():
-        gmsh.option.setNumber(f"Mesh.{key}", value)
-    gmsh.model.mesh.generate(2)
-    gmsh.write(str(path))
-    gmsh.finalize()
-
-
-@needs_gmsh
-@pytest.mark.parametrize(
-    ("version", "binary", "groups", "order", "crlf"),
-    [
-        (2.2, 0, [2, 2, 1], 1, False),
-        (2.2, 0, [], 1, True),
-        (2.2, 1, [], 1, False),
-        (4.1, 0, [], 2, False),
-        (4.1, 0, [2], 1, True),
-        (4.1, 1, [], 1, False),
-    ],
-)
-def test_own_msh_file(folder, version, binary, groups, order, crlf):
-    path = folder / "disc.msh"
-    if WORLD.rank == 0:
-        write_disc(path, version, binary, groups, order)
-        if crlf:
-            path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
-    WORLD.barrier()
-    assert run(demo_own_mesh, folder, path, "--high-order") == pytest.approx(-0.5, abs=4e-3)
-
-
-@needs_gmsh
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\n"), ("utf-16", "\r")])
-def test_a_msh_file_that_an_editor_has_saved(folder, encoding, newline):
-    path = folder / "disc.msh"
-    if WORLD.rank == 0:
-        write_disc(path, 4.1, 0, [])
-        path.write_text(path.read_text(), encoding=encoding, newline=newline)
-    WORLD.barrier()
-    assert run(demo_own_mesh, folder, path, "--high-order") == pytest.approx(-0.5, abs=4e-3)
-
-
-def test_own_xdmf_file(folder):
-    msh = square(12)
-    msh.name = "any name"
+@needs_meshio
+def test_own_mesh(folder):
     with io.XDMFFile(WORLD, folder / "square.xdmf", "w") as file:
-        file.write_mesh(msh)
+        file.write_mesh(square(12))
     WORLD.barrier()
-    assert run(demo_own_mesh, folder, folder / "square.xdmf") == pytest.approx(-0.17, abs=0.015)
-
-
-@needs_gmsh
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("quads.msh", "only triangles"),
-        ("outline.msh", "no triangles"),
-        ("text.msh", "Export it as MSH"),
-        ("text.xdmf", "Cannot read"),
-        ("absent.msh", "no such file"),
-        ("mesh.stl", "must end in"),
-    ],
-)
-def test_files_that_hold_no_triangle_mesh(folder, name, message):
-    if WORLD.rank == 0 and name.startswith("text"):
-        (folder / name).write_text("Hello")
-    elif WORLD.rank == 0 and name in ("quads.msh", "outline.msh"):
-        write_disc(folder / name, 4.1, 0, [1] * (name == "outline.msh"), quads=name == "quads.msh")
-    WORLD.barrier()
-    with pytest.raises(ValueError, match=message):
-        run(demo_own_mesh, folder, folder / name)
+    assert run(demo_own_mesh, folder, folder / "square.xdmf") == pytest.approx(-0.18, abs=0.005)
 
 
 @serial

@@ -1,11 +1,7 @@
-"""Meshes that gmsh makes or reads. Functions that return a Mesh are collective."""
+"""Meshes that gmsh makes. Functions that return a Mesh are collective."""
 
-import codecs
 import math
-import re
-import tempfile
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -13,12 +9,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from .meshes import Triangles, distribute
+from .meshes import Simplices, distribute
 
 Point = tuple[float, float]
+_TRIANGLE = 2
 
 
-def _triangles(fill_model: Callable[[Any], None]) -> Triangles:
+def _triangles(fill_model: Callable[[Any], None]) -> Simplices:
     """Start gmsh, let `fill_model` give it a mesh, and return all triangles by their vertices."""
     try:
         import gmsh
@@ -30,47 +27,13 @@ def _triangles(fill_model: Callable[[Any], None]) -> Triangles:
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         fill_model(gmsh)
-        cells = []
-        for kind in gmsh.model.mesh.getElementTypes():
-            name, dim, _, num_nodes, *_ = gmsh.model.mesh.getElementProperties(kind)
-            if name.startswith("Triangle"):
-                cells.append(
-                    gmsh.model.mesh.getElementsByType(kind)[1].reshape(-1, num_nodes)[:, :3]
-                )
-            elif dim >= 2:
-                raise ValueError(f"the mesh has {name} elements, but only triangles are supported")
-        if not cells:
-            raise ValueError(
-                "the mesh has no triangles. If there are physical groups, put the surface in one"
-            )
+        cells = gmsh.model.mesh.getElementsByType(_TRIANGLE)[1].reshape(-1, 3)
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
     finally:
         gmsh.finalize()
     order = np.argsort(tags)
-    points = coordinates.reshape(-1, 3)[order]
-    # MSH 2.2 repeats a triangle for each physical group that it is in.
-    distinct = np.unique(np.sort(np.concatenate(cells), axis=1), axis=0)
-    return points if points[:, 2].any() else points[:, :2], np.searchsorted(tags[order], distinct)
-
-
-def _open(path: Path, gmsh: Any) -> None:
-    """Load a .msh file, also one to which an editor has given other line ends or an encoding."""
-    data = path.read_bytes()
-    if not re.match(rb"\$MeshFormat\s+\S+\s+1\s", data):  # The 1 marks a binary file.
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        data = re.sub(r"\r\n?", "\n", text).lstrip().encode()
-    # gmsh would run any other file as a script.
-    if not data.startswith((b"$MeshFormat", b"$Comments")):
-        raise ValueError("it does not begin with $MeshFormat. Export it as MSH 2.2 or 4.1")
-    with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, "mesh.msh")).write_bytes(data)
-        gmsh.open(str(copy))
-
-
-def read(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
-    """The triangles of a .msh file, whatever its version and physical groups."""
-    return distribute(lambda: _triangles(lambda gmsh: _open(path, gmsh)), comm)
+    in_order = np.unique(np.sort(cells, axis=1), axis=0)
+    return coordinates.reshape(-1, 3)[order, :2], np.searchsorted(tags[order], in_order)
 
 
 def _generate(gmsh: Any, size: float | Callable[[float, float], float]) -> None:
@@ -85,7 +48,7 @@ def _generate(gmsh: Any, size: float | Callable[[float, float], float]) -> None:
     gmsh.model.mesh.generate(2)
 
 
-def polygon_triangles(polygons: Sequence[Sequence[Point]], size: float) -> Triangles:
+def polygon_triangles(polygons: Sequence[Sequence[Point]], size: float) -> Simplices:
     """Mesh the first polygon, with the others as holes. Not collective."""
 
     def fill_model(gmsh: Any) -> None:

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 DATA = Path(__file__).parents[1] / "data"
 
-Triangles = tuple[NDArray[np.floating], NDArray[np.integer]]
+Simplices = tuple[NDArray[np.floating], NDArray[np.integer]]
 
 
-def distribute(make: Callable[[], Triangles], comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+def distribute(make: Callable[[], Simplices], comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
     """Call `make` for points and cells on rank 0, and spread them over the ranks. Collective."""
     failure = None
     points, cells = np.empty((0, 2)), np.empty((0, 3), np.int64)
@@ -25,15 +25,19 @@ def distribute(make: Callable[[], Triangles], comm: MPI.Comm = MPI.COMM_WORLD) -
         try:
             all_points, all_cells = make()
             used, renumbered = np.unique(all_cells, return_inverse=True)
-            points, cells = all_points[used], renumbered.reshape(-1, 3)
+            points, cells = all_points[used], renumbered.reshape(all_cells.shape)
         except Exception as error:
             failure = str(error)
-    failure, gdim, dtype = comm.bcast((failure, points.shape[1], points.dtype))
+    failure, gdim, corners, dtype = comm.bcast(
+        (failure, points.shape[1], cells.shape[1], points.dtype)
+    )
     if failure is not None:
         raise ValueError(failure)
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(gdim,), dtype=dtype)
-    x = points.reshape(-1, gdim).astype(dtype)
-    return mesh.create_mesh(comm, cells=cells.astype(np.int64), x=x, e=ufl.Mesh(element))
+    element = basix.ufl.element(
+        "Lagrange", {3: "triangle", 4: "tetrahedron"}[corners], 1, shape=(gdim,), dtype=dtype
+    )
+    x, cells = points.reshape(-1, gdim).astype(dtype), cells.reshape(-1, corners).astype(np.int64)
+    return mesh.create_mesh(comm, cells=cells, x=x, e=ufl.Mesh(element))
 
 
 def refined(msh: mesh.Mesh, times: int = 1) -> mesh.Mesh:
@@ -44,7 +48,7 @@ def refined(msh: mesh.Mesh, times: int = 1) -> mesh.Mesh:
     return msh
 
 
-def stored(name: str) -> Triangles:
+def stored(name: str) -> Simplices:
     """The points and cells of a mesh in the data folder."""
     arrays = json.loads((DATA / f"{name}.json").read_text())
     return np.array(arrays["points"]), np.array(arrays["cells"])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from . import gmsh_meshes
-from .meshes import Triangles
+from .meshes import Simplices
 
 SHAPES = ("convex", "L", "notch", "hole")
 # The parts that are cut from the unit square, as (left, bottom, right, top).
@@ -19,7 +19,7 @@ def rotation(rng: Generator) -> Any:
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
-def _grid(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Triangles:
+def _grid(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Simplices:
     """Of the unit square, with `aspect` times as many columns as rows."""
     ny = max(round((num_nodes / aspect) ** 0.5), 8)
     nx = round(num_nodes / ny)
@@ -51,7 +51,7 @@ def _outline(rng: Generator, shape: str) -> list[Any]:
     return [[*square[:2], (1, 0.5 - mouth), (left, 0.5), (1, 0.5 + mouth), *square[2:]]]
 
 
-def _unstructured(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Triangles:
+def _unstructured(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Simplices:
     """Its cells are round when the unit square is stretched by `aspect`."""
     polygons = [np.multiply(polygon, [aspect, 1]) for polygon in _outline(rng, shape)]
     areas = [abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in (p.T for p in polygons)]
@@ -60,14 +60,14 @@ def _unstructured(rng: Generator, shape: str, aspect: float, num_nodes: int) -> 
     return points / [aspect, 1], cells
 
 
-def _layered(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Triangles:
+def _layered(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Simplices:
     """A grid whose cells are up to 100 times thinner at the sides."""
     points, cells = _grid(rng, shape, aspect, num_nodes)
     strength = rng.uniform(1, 3, 2)
     return 0.5 + 0.5 * np.tanh(strength * (2 * points - 1)) / np.tanh(strength), cells
 
 
-def _stretched(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Triangles:
+def _stretched(rng: Generator, shape: str, aspect: float, num_nodes: int) -> Simplices:
     """Round cells, and the domain with them, are stretched and sheared by up to 100:1."""
     points, cells = (_grid, _unstructured)[rng.integers(2)](rng, shape, aspect, num_nodes)
     axes = rotation(rng)
@@ -83,7 +83,7 @@ MESHES = {
 }
 
 
-def random_mesh(rng: Generator, kind: str, shape: str, num_nodes: int) -> Triangles:
+def random_mesh(rng: Generator, kind: str, shape: str, num_nodes: int) -> Simplices:
     """A mesh of a turned domain, which is up to 10 times as long as wide before any stretching."""
     aspect = 10 ** rng.uniform(0, 1) if rng.random() < 0.5 else 1.0
     points, cells = MESHES[kind](rng, shape, aspect, num_nodes)

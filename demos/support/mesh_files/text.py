@@ -1,0 +1,53 @@
+"""Text as editors and other systems save it."""
+
+import codecs
+import re
+from typing import Any
+
+import numpy as np
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_A_NUMBER = re.compile(r"(?<!\S)(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?!\S))\S+", re.ASCII)
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    if re.match(rb"([^\0]\0){4}", data):
+        return "utf-16-le"
+    return "utf-16-be" if re.match(rb"(\0[^\0]){4}", data) else "utf-8-sig"
+
+
+def decode(data: bytes) -> str | None:
+    """The text, with plain spaces and line ends. None if the data is binary."""
+    # Only names and comments can hold letters that another code page garbles.
+    text = data.decode(_encoding(data), errors="replace")
+    if "\0" in text:
+        return None
+    text = re.sub(r"[\t\xa0]", " ", re.sub(r"\r+\n|\r", "\n", text))
+    return re.sub(r" +\n", "\n", text).rstrip("\x1a \n") + "\n"
+
+
+def numbers(text: str, first_line: int | None = None) -> Any:
+    """Those in the text. An error names the line, if the number of the first one is given."""
+    try:
+        return np.array(text.split(), np.float64)
+    except ValueError:
+        word = _NOT_A_NUMBER.search(text)
+        lines_before = text.count("\n", 0, word.start())
+        where = "" if first_line is None else f" in line {first_line + lines_before}"
+        raise ValueError(f"{word[0][:40]!r}{where} is not a number") from None
+
+
+def words_per_line(text: str) -> Any:
+    """Their count in each line that has any."""
+    codes = np.frombuffer(b"\n" + text.encode(), np.uint8)
+    starts = np.flatnonzero((codes[:-1] <= ord(" ")) & (codes[1:] > ord(" ")))
+    lines = np.searchsorted(np.flatnonzero(codes == ord("\n")), starts, side="right")
+    return np.unique(lines, return_counts=True)[1]
