@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Floats, Indices, Mask
-from .._base.jit import kernel
+from .._base.jit import helper, kernel
 from .._base.parallel import anywhere
 from .._mesh.nodes import Nodes
 from .._stencils.lines import BASE_LENGTH, Lines
@@ -24,7 +24,7 @@ from .._stencils.moments import (
     LineArrays,
     tabulate,
 )
-from .mixing import Policy, best_in_triangles, best_of_all, best_single, blended
+from .mixing import Line, Policy, best_in_triangles, best_of_all, best_single, blended
 
 # An arm that ends midway between two nodes, e apart, gives M an eigenvalue of (e/2k)². So on edges
 # of up to √2, lines of length k reach every B whose least eigenvalue exceeds (_REACH/k)². A B out
@@ -48,6 +48,15 @@ class Advice(NamedTuple):
     angle: Floats
 
 
+@helper
+def _best_of_base(table: Floats, f: float) -> tuple[bool, Line]:
+    """Whether the best mixture of base lines lies on the rim of their reach, and its B."""
+    best, basis = best_in_triangles(table, f) if f > 0 else best_single(table, BASE_SLOTS, 0.0)
+    # Between two perpendicular lines lies the middle, not the rim.
+    perpendicular = abs(basis[0] - basis[1]) == NUM_BASE // 2
+    return best[3] == 0 and not perpendicular, blended(table, best, basis)
+
+
 @kernel
 def _fill_advice(lines: LineArrays, u: Floats, f: Floats, advice: Advice) -> None:
     centres, used, vertices, weights, moments = lines
@@ -55,14 +64,9 @@ def _fill_advice(lines: LineArrays, u: Floats, f: Floats, advice: Advice) -> Non
     for row in range(len(f)):
         present = used[row]
         tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table)
-        if f[row] > 0:
-            best, basis = best_in_triangles(table, f[row])
-        else:
-            best, basis = best_single(table, BASE_SLOTS, 0.0)
-        advice.on_rim[row] = best[3] == 0 and abs(basis[0] - basis[1]) != NUM_BASE // 2
-        if not advice.on_rim[row]:
+        advice.on_rim[row], B = _best_of_base(table, f[row])
+        if not (advice.on_rim[row] or present & WINDOW_SLOTS):
             continue
-        B = blended(table, best, basis)
 
         # With tr M = 1, δ is a second derivative. B itself would not do for the anisotropy: a short
         # line looks sufficient at a node that is too high by an interpolation error.
@@ -74,6 +78,9 @@ def _fill_advice(lines: LineArrays, u: Floats, f: Floats, advice: Advice) -> Non
                     table[slot, k] *= scale
                 sharpest = max(sharpest, table[slot, 3] if slot < NUM_BASE else 0.0)
         advice.anisotropy[row] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
+        # The first test assumes that the node rises as it would without its window.
+        if not advice.on_rim[row]:
+            advice.on_rim[row] = _best_of_base(table, f[row])[0]
         if present & WINDOW_SLOTS:
             start = FIRST_IN_WINDOW, FIRST_IN_WINDOW + 2, FIRST_IN_WINDOW + 4
             if f[row] > 0:
