@@ -16,20 +16,20 @@ from .._base.parallel import anywhere
 from .._mesh.nodes import Nodes
 from .._stencils.lines import BASE_LENGTH, Lines
 from .._stencils.moments import (
-    BASE_SLOTS,
-    FIRST_IN_WINDOW,
     NUM_BASE,
     NUM_SLOTS,
     WINDOW_SLOTS,
     LineArrays,
     tabulate,
 )
-from .mixing import Line, Policy, best_in_triangles, best_of_all, best_single, blended
+from .mixing import Line, Policy, best_of_base, best_of_long, blended
 
 # An arm that ends midway between two nodes, e apart, gives M an eigenvalue of (e/2k)². So on edges
 # of up to √2, lines of length k reach every B whose least eigenvalue exceeds (_REACH/k)². A B out
 # of reach leaves an error that does not fall with h.
 _REACH = 0.7
+# A window shrinks only if it is too long by this factor. Otherwise it could swing between levels.
+_AMPLE = 1.4
 # In units of the angle between a window's lines: when it is moved, and when it has not yet arrived.
 _OFF_CENTRE, _AT_THE_EDGE = 0.75, 1.5
 
@@ -49,9 +49,9 @@ class Advice(NamedTuple):
 
 
 @helper
-def _best_of_base(table: Floats, f: float) -> tuple[bool, Line]:
+def _judge_base(table: Floats, f: float) -> tuple[bool, Line]:
     """Whether the best mixture of base lines lies on the rim of their reach, and its B."""
-    best, basis = best_in_triangles(table, f) if f > 0 else best_single(table, BASE_SLOTS, 0.0)
+    best, basis = best_of_base(table, f)
     # Between two perpendicular lines lies the middle, not the rim.
     perpendicular = abs(basis[0] - basis[1]) == NUM_BASE // 2
     return best[3] == 0 and not perpendicular, blended(table, best, basis)
@@ -64,7 +64,7 @@ def _fill_advice(lines: LineArrays, u: Floats, f: Floats, advice: Advice) -> Non
     for row in range(len(f)):
         present = used[row]
         tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table)
-        advice.on_rim[row], B = _best_of_base(table, f[row])
+        advice.on_rim[row], B = _judge_base(table, f[row])
         if not (advice.on_rim[row] or present & WINDOW_SLOTS):
             continue
 
@@ -80,13 +80,9 @@ def _fill_advice(lines: LineArrays, u: Floats, f: Floats, advice: Advice) -> Non
         advice.anisotropy[row] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
         # The first test assumes that the node rises as it would without its window.
         if not advice.on_rim[row]:
-            advice.on_rim[row] = _best_of_base(table, f[row])[0]
+            advice.on_rim[row] = _judge_base(table, f[row])[0]
         if present & WINDOW_SLOTS:
-            start = FIRST_IN_WINDOW, FIRST_IN_WINDOW + 2, FIRST_IN_WINDOW + 4
-            if f[row] > 0:
-                best, basis = best_of_all(table, WINDOW_SLOTS, f[row], start)
-            else:
-                best, basis = best_single(table, WINDOW_SLOTS, 0.0)
+            best, basis = best_of_long(table, WINDOW_SLOTS, f[row])
             B = blended(table, best, basis)
         advice.angle[row] = math.atan2(B[2], B[1]) / 2
 
@@ -108,12 +104,12 @@ class Enrichment:
         self._nodes, self.lines, num_rows = nodes, lines, len(nodes.interior)
         self.policy = Policy(np.zeros((num_rows, 3), np.int64), np.zeros((num_rows, 3)))
         self.levels: Indices = np.zeros(num_rows, np.int64)
-        self._angles = np.zeros(num_rows)
+        self._angles, self._has_gone = np.zeros(num_rows), np.zeros(num_rows, bool)
 
     def clear(self) -> None:
         """Go back to the base lines."""
         self.lines.drop_long_lines(np.flatnonzero(self.levels))
-        self.levels[:] = 0
+        self.levels[:] = self._has_gone[:] = 0
 
     def _advice(self, v: Floats, f: Floats) -> Advice:
         advice = Advice(np.zeros(len(f), bool), np.ones(len(f)), np.zeros(len(f)))
@@ -138,8 +134,14 @@ class Enrichment:
         offset = np.where(before > 0, np.abs(turn) / _spacing(before), 0)
         # Lines that grow before their direction is known get stuck in a wrong one.
         allowed = before + (offset <= _AT_THE_EDGE)
-        wanted = self._wanted_levels(rows, advice.anisotropy[rows], angles)
-        levels = np.minimum(wanted, allowed) * advice.on_rim[rows]
+        needed, ample = (
+            self._wanted_levels(rows, margin * advice.anisotropy[rows], angles)
+            for margin in (1, _AMPLE)
+        )
+        wanted = np.clip(before, needed, ample)
+        # A window that has gone and come back stays, or it could do so for ever.
+        levels = np.minimum(wanted, allowed) * (advice.on_rim | self._has_gone)[rows]
+        self._has_gone[rows[levels == 0]] = True
 
         moved = (levels != before) | (offset > _OFF_CENTRE)
         if not anywhere(self._nodes.comm, moved.any()):

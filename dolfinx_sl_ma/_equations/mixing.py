@@ -6,6 +6,9 @@ With weights θ ≥ 0 that add up to 1, the aim is the maximum of the concave fu
 
 At most three lines take part in it. A line is a row (a, b, c, δ) of a small table, where
 M = [[a + b, c], [c, a − b]], so det M = a² − b² − c².
+
+Lines mix within fixed triangles. If a B could be made in several ways, the maximum would pick the
+one whose truncation error is most in its favour. On irregular meshes that bias is of first order.
 """
 
 import math
@@ -15,12 +18,23 @@ import numpy as np
 
 from .._base.arrays import EPS, Floats, Indices
 from .._base.jit import helper, inlined, kernel
-from .._stencils.moments import BASE_SLOTS, LineArrays, tabulate
+from .._stencils.moments import (
+    BASE_SLOTS,
+    FIRST_IN_WINDOW,
+    NUM_BASE,
+    NUM_SLOTS,
+    WINDOW_CENTRE,
+    WINDOW_SLOTS,
+    LineArrays,
+    tabulate,
+)
 
-# Base lines mix within these triangles only: two in the middle, and four ears. If a B could be made
-# in several ways, the maximum would pick the one whose truncation error is most in its favour. On
-# irregular meshes that bias is of first order.
+# Base lines mix within these triangles only: two in the middle, and four ears.
 TRIANGLES = np.array([(0, 2, 4), (4, 6, 0), (0, 1, 2), (2, 3, 4), (4, 5, 6), (6, 7, 0)])
+_NUM_MIDDLE = 2
+# The entry a of a line with arms of six edges. With so thin a B the bias is slight, and a row with
+# such a window mixes freely: beside a singular boundary that reaches further.
+FREE_MOMENT = 10.0
 _MAX_PIVOTS = 30
 
 Line = tuple[float, float, float, float]
@@ -130,29 +144,66 @@ def best_single(table: Floats, used: int, f: float) -> tuple[Mixture, Basis]:
 
 
 @helper
-def best_in_triangles(table: Floats, f: float) -> tuple[Mixture, Basis]:
+def best_of_base(table: Floats, f: float) -> tuple[Mixture, Basis]:
     """The maximum over the mixtures of base lines that lie within one of `TRIANGLES`."""
-    best, basis = (-np.inf, 1.0, 0.0, 0.0), (0, 0, 0)
-    for number in range(len(TRIANGLES)):
+    best, basis = best_single(table, BASE_SLOTS, f)
+    for number in range(len(TRIANGLES) if f > 0 else 0):
         i, j, k = TRIANGLES[number, 0], TRIANGLES[number, 1], TRIANGLES[number, 2]
-        a, b, c = _line(table, i), _line(table, j), _line(table, k)
-        free = _best_of_three(a, b, c, f)
-        if free[0] > best[0]:
-            best, basis = free, (i, j, k)
-        # Otherwise the maximum is on a side that faces the free one. An ear's base has been tried.
-        for side in range(3 if number < 2 else 2):
-            if free[(3, 1, 2)[side]] > 0:
-                continue
-            first, second = TRIANGLES[number, side], TRIANGLES[number, (side + 1) % 3]
-            pair = _best_of_two(_line(table, first), _line(table, second), f)
-            if pair[0] > best[0]:
-                best, basis = pair, (first, second, second)
-    single, slots = best_single(table, BASE_SLOTS, f)
-    return (best, basis) if best[0] > single[0] else (single, slots)
+        inner = _best_of_three(_line(table, i), _line(table, j), _line(table, k), f)
+        if inner[0] > best[0]:
+            best, basis = inner, (i, j, k)
+        # Otherwise the maximum is on a side whose opposite corner has a negative weight. An ear's
+        # third side has been tried.
+        sides = (i, j, inner[3]), (j, k, inner[1]), (k, i, inner[2])
+        for side in range(3 if number < _NUM_MIDDLE else 2):
+            first, second, opposite_weight = sides[side]
+            if not opposite_weight > 0:
+                pair = _best_of_two(_line(table, first), _line(table, second), f)
+                if pair[0] > best[0]:
+                    best, basis = pair, (first, second, second)
+    return best, basis
 
 
 @helper
-def best_of_all(table: Floats, used: int, f: float, start: Basis) -> tuple[Mixture, Basis]:
+def _across_from(table: Floats, slot: int) -> int:
+    """The base line that is most nearly perpendicular to this one."""
+    across, least = 0, np.inf
+    for base in range(NUM_BASE):
+        alike = (table[base, 1] * table[slot, 1] + table[base, 2] * table[slot, 2]) / table[base, 0]
+        if alike < least:
+            across, least = base, alike
+    return across
+
+
+@helper
+def best_of_long(table: Floats, used: int, f: float) -> tuple[Mixture, Basis]:
+    """The maximum over a fan: the long lines in the slots `used`, with one base line across them.
+
+    Its triangles are those of the base line and two neighbours in the window.
+    """
+    best, basis = best_single(table, used, f)
+    if not f > 0:
+        return best, basis
+    across = _across_from(table, WINDOW_CENTRE if used & WINDOW_SLOTS else NUM_BASE)
+    for slot in range(NUM_BASE, NUM_SLOTS):
+        if not used >> slot & 1:
+            continue
+        pair = _best_of_two(_line(table, across), _line(table, slot), f)
+        if pair[0] > best[0]:
+            best, basis = pair, (across, slot, slot)
+        if slot > FIRST_IN_WINDOW:
+            before = _line(table, slot - 1)
+            pair = _best_of_two(before, _line(table, slot), f)
+            if pair[0] > best[0]:
+                best, basis = pair, (slot - 1, slot, slot)
+            inner = _best_of_three(_line(table, across), before, _line(table, slot), f)
+            if inner[0] > best[0]:
+                best, basis = inner, (across, slot - 1, slot)
+    return best, basis
+
+
+@helper
+def _best_of_all(table: Floats, used: int, f: float, start: Basis) -> tuple[Mixture, Basis]:
     """The maximum over all mixtures of the slots `used`: pivot as in the simplex method."""
     i, j, k = basis = start
     best = _best_of_three(_line(table, i), _line(table, j), _line(table, k), f)
@@ -196,13 +247,15 @@ def mix(lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats
     for row in range(len(f)):
         present = used[row]
         tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table)
-        if not f[row] > 0:
-            best, basis = best_single(table, present, f[row])
-        elif present == BASE_SLOTS:
-            best, basis = best_in_triangles(table, f[row])
-        else:
+        if f[row] > 0 and present & WINDOW_SLOTS and table[WINDOW_CENTRE, 0] > FREE_MOMENT:
             start = slots[row, 0], slots[row, 1], slots[row, 2]
-            best, basis = best_of_all(table, present, f[row], start)
+            best, basis = _best_of_all(table, present, f[row], start)
+        else:
+            best, basis = best_of_base(table, f[row])
+            if present != BASE_SLOTS:
+                other, other_basis = best_of_long(table, present & ~BASE_SLOTS, f[row])
+                if other[0] > best[0]:
+                    best, basis = other, other_basis
         slots[row, 0], slots[row, 1], slots[row, 2] = basis
         H[row], shares[row, 0], shares[row, 1], shares[row, 2] = best
         B = blended(table, best, basis)

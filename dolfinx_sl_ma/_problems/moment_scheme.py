@@ -16,17 +16,17 @@ from .._stencils.lines import Lines
 from .posed import Posed
 from .report import Stopwatch
 
-# The first look at the solution ends with a step below `_SMALL`, or after `_FIRST_STEPS` with one
-# below `_MODERATE`: on short lines a degenerate problem would take many more.
-_SMALL, _MODERATE, _FIRST_STEPS = 1e-2, 0.3, 3
-# The lines have settled if a round moves v by this many times 1/N, about an interpolation error.
+# The first look at the solution ends with a small step, or after a few with a moderate one: on
+# short lines a degenerate problem would take many more.
+_SMALL_STEP, _MODERATE_STEP, _FIRST_STEPS = 1e-2, 0.3, 3
+# The lines have settled if a round moves v by this over N, well below an interpolation error.
 _SETTLED = 0.02
 # A few nodes may never settle. Rounds beyond log₂ N plus these gain nothing.
 _SPARE_ROUNDS = 4
 # Lines from this level on, and all where f = 0, depend on the iterates that led to them.
 _SENSITIVE_LEVEL = 2
 # On less than this share of the domain, they hardly show in the result.
-_MANY = 0.01
+_SENSITIVE_AREA = 0.01
 # With this `ksp_rtol`, those iterates are the same on any number of ranks.
 _REPEATABLE = 1e-7
 
@@ -72,7 +72,9 @@ class _Course:
 
     def first_look(self) -> Phase:
         return self._steps_until(
-            lambda taken: self._last_step < (_SMALL if taken < _FIRST_STEPS else _MODERATE)
+            lambda taken: (
+                self._last_step < (_SMALL_STEP if taken < _FIRST_STEPS else _MODERATE_STEP)
+            )
         )
 
     def rounds(self, watch: Stopwatch) -> Iterator[Phase]:
@@ -81,7 +83,7 @@ class _Course:
         for _ in range(num_nodes.bit_length() + _SPARE_ROUNDS):
             with watch.timing("stencil"):
                 moved = enrichment.follow(*self._operator.last)
-            if not moved and self._last_step < _SMALL:
+            if not moved and self._last_step < _SMALL_STEP:
                 return
             if self._operator.patch is not enrichment.lines.patch:
                 self._set_up()
@@ -102,6 +104,7 @@ class MomentScheme:
     def __init__(self) -> None:
         self._enrichment: Enrichment | None = None
         self._laid_for: Posed | None = None
+        self._was_sensitive = False
 
     @property
     def stencil(self) -> Lines:
@@ -124,11 +127,13 @@ class MomentScheme:
             nodes.comm, not posed.has_data_of(self._laid_for)
         ):
             self._laid_for = None
+        sensitive = self._was_sensitive or _vanishes_somewhere(nodes, posed.source)
+        return posed._replace(guess=None) if sensitive and self._laid_for is None else posed
+
+    def _is_sensitive(self, nodes: Nodes) -> bool:
+        assert self._enrichment is not None
         long = np.where(self._enrichment.levels >= _SENSITIVE_LEVEL, 1.0, 0.0)
-        sensitive = nodes.mean(nodes.padded(long)) > _MANY
-        if self._laid_for is None and (sensitive or _vanishes_somewhere(nodes, posed.source)):
-            return posed._replace(guess=None)
-        return posed
+        return nodes.mean(nodes.padded(long)) > _SENSITIVE_AREA
 
     def phases(
         self, nodes: Nodes, posed: Posed, share: float, earlier: Floats | None
@@ -147,7 +152,12 @@ class MomentScheme:
             if cold:
                 yield course.poisson_step()
             yield course.first_look()
-            yield from course.rounds(self._watch)
+            for phase in course.rounds(self._watch):
+                if not cold and posed.unique and self._is_sensitive(nodes):
+                    yield from self.phases(nodes, posed._replace(guess=None), share, None)
+                    return
+                yield phase
+            self._was_sensitive = self._is_sensitive(nodes)
             self._laid_for = posed if posed.unique else None
         yield Phase(course.equation)
 

@@ -139,7 +139,7 @@ class Lines:
                 batch = slice(start, start + _ROWS_PER_BATCH)
                 some, ahead = rows[batch], self._vectors(rows[batch], lengths[batch], angles[batch])
                 x, arms = self._x[some], np.concatenate([ahead, -ahead], axis=1)
-                cells = rays.cut_arms(self._tree, x, self._noise[some], arms)
+                cells = rays.cut_arms(self._tree, x, self._noise[some], self._to_local[some], arms)
                 home = patch.star[patch.offsets[self.arrays.centres[some]]]
                 walks.walk_along_arms(x, home, arms, self._corners, patch.neighbours, cells)
                 if (lost := cells < 0).any():

@@ -17,6 +17,7 @@ from .._mesh.topology import Triangles
 
 # A row's slots: the base lines, up to three lines that are kept, and a window of five long ones.
 NUM_BASE, FIRST_IN_WINDOW, NUM_SLOTS = 8, 11, 16
+WINDOW_CENTRE = FIRST_IN_WINDOW + 2
 BASE_SLOTS = (1 << NUM_BASE) - 1
 WINDOW_SLOTS = (1 << NUM_SLOTS) - (1 << FIRST_IN_WINDOW)
 # An M of rank one gets this share of its trace as a second eigenvalue, so √det has a derivative.

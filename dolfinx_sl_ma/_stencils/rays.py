@@ -11,6 +11,9 @@ from .._mesh.box_tree import LEAF, box_tree, next_box
 from .._mesh.topology import Outline
 from .clipping import TOUCH, UNLOCATED, first_touch, is_better_touch
 
+# A node's x and y, the rounding error around it, and the entries xx, xy and yy of its L⁻¹.
+Origin = tuple[float, float, float, float, float, float]
+
 
 class FacetTree(NamedTuple):
     """The outline's facets in the order of a `BoxTree`, and its boxes."""
@@ -47,24 +50,33 @@ def _is_clear(boxes: Floats, x: float, y: float, dx: float, dy: float) -> bool:
 
 
 @helper
-def _cut(
-    facets: Floats, boxes: Floats, x: float, y: float, dx: float, dy: float, noise: float
-) -> tuple[float, int]:
+def _in_local(origin: Origin, px: float, py: float) -> tuple[float, float]:
+    x, y, _, xx, xy, yy = origin
+    return xx * (px - x) + xy * (py - y), xy * (px - x) + yy * (py - y)
+
+
+@helper
+def _cut(facets: Floats, boxes: Floats, origin: Origin, dx: float, dy: float) -> tuple[float, int]:
     """The share of the arm (dx, dy) that is left, and the facet that it touches or -1."""
-    length = whole = math.sqrt(dx * dx + dy * dy)
-    ex, ey, margin = dx / whole, dy / whole, 2 * (TOUCH * whole + noise)
+    x, y, noise, xx, xy, yy = origin
+    margin = 2 * (TOUCH * (abs(dx) + abs(dy)) + noise)
+    # A touch is judged by an angle, which means something in the local coordinates only.
+    ex, ey, noise = xx * dx + xy * dy, xy * dx + yy * dy, noise * (max(xx, yy) + abs(xy))
+    length = whole = math.sqrt(ex * ex + ey * ey)
+    ex, ey = ex / whole, ey / whole
     touched, best_rank, box = -1, -np.inf, 1
     while box:
         left, bottom = boxes[box, 0] - x - margin, boxes[box, 1] - y - margin
         right, top = boxes[box, 2] - x + margin, boxes[box, 3] - y + margin
+        share = length / whole
         meets = (
-            (left <= max(length * ex, 0.0))
-            & (right >= min(length * ex, 0.0))
-            & (bottom <= max(length * ey, 0.0))
-            & (top >= min(length * ey, 0.0))
+            (left <= max(share * dx, 0.0))
+            & (right >= min(share * dx, 0.0))
+            & (bottom <= max(share * dy, 0.0))
+            & (top >= min(share * dy, 0.0))
             & (
-                abs(ex * (bottom + top) - ey * (left + right))
-                <= abs(ex) * (top - bottom) + abs(ey) * (right - left)
+                abs(dx * (bottom + top) - dy * (left + right))
+                <= abs(dx) * (top - bottom) + abs(dy) * (right - left)
             )
         )
         if meets and 2 * box < len(boxes):
@@ -73,12 +85,8 @@ def _cut(
         if meets:
             first = (box - len(boxes) // 2) * LEAF
             for j in range(first, min(first + LEAF, len(facets))):
-                ax, ay, bx, by = (
-                    facets[j, 0] - x,
-                    facets[j, 1] - y,
-                    facets[j, 2] - x,
-                    facets[j, 3] - y,
-                )
+                ax, ay = _in_local(origin, facets[j, 0], facets[j, 1])
+                bx, by = _in_local(origin, facets[j, 2], facets[j, 3])
                 # A facet seen from behind is hidden by another. One seen edge-on is not.
                 dot = max(ax * bx + ay * by, 0.0)
                 if ax * by - ay * bx < -2 * (TOUCH * dot + noise * math.sqrt(dot)):
@@ -91,7 +99,7 @@ def _cut(
 
 
 @kernel
-def cut_arms(tree: FacetTree, x: Floats, noise: Floats, arms: Floats) -> Indices:
+def cut_arms(tree: FacetTree, x: Floats, noise: Floats, to_local: Floats, arms: Floats) -> Indices:
     """Shorten the vectors `arms[i, a]` from the points `x[i]` to their first touch.
 
     Returns the cell of each touched facet, or UNLOCATED. `noise` is the rounding error around x.
@@ -105,9 +113,10 @@ def cut_arms(tree: FacetTree, x: Floats, noise: Floats, arms: Floats) -> Indices
         margin = 2 * (TOUCH * (dx + dy) + noise[i])
         if _is_clear(boxes, x[i, 0], x[i, 1], dx + margin, dy + margin):
             continue
+        origin = x[i, 0], x[i, 1], noise[i], to_local[i, 0, 0], to_local[i, 0, 1], to_local[i, 1, 1]
         for a in range(arms.shape[1]):
             dx, dy = arms[i, a, 0], arms[i, a, 1]
-            share, facet = _cut(facets, boxes, x[i, 0], x[i, 1], dx, dy, noise[i])
+            share, facet = _cut(facets, boxes, origin, dx, dy)
             if facet >= 0:
                 arms[i, a, 0], arms[i, a, 1], cells[i, a] = (
                     share * dx,

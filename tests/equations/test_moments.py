@@ -7,13 +7,13 @@ from scipy.optimize import minimize
 from dolfinx_sl_ma._equations.dirichlet import Dirichlet
 from dolfinx_sl_ma._equations.enrichment import Enrichment
 from dolfinx_sl_ma._equations.equation import Equation
-from dolfinx_sl_ma._equations.mixing import TRIANGLES, mix
+from dolfinx_sl_ma._equations.mixing import FREE_MOMENT, TRIANGLES, mix
 from dolfinx_sl_ma._equations.moments import MomentOperator
 from dolfinx_sl_ma._equations.sources import GivenSource
 from dolfinx_sl_ma._solver.newton import Newton
 from dolfinx_sl_ma._solver.options import Options
 from dolfinx_sl_ma._solver.system import Phase, Progress
-from dolfinx_sl_ma._stencils.moments import BASE_SLOTS
+from dolfinx_sl_ma._stencils.moments import BASE_SLOTS, WINDOW_CENTRE
 from helpers import DOMAINS, domain, everywhere, random_lines, serial, wavy
 
 
@@ -51,7 +51,13 @@ def test_the_maximum_agrees_with_a_general_optimiser(name, noise):
     delta = (weights * (u[vertices] - u[centres, None])).sum(axis=2)
     for row in range(0, len(f), 2):
         slots = np.flatnonzero(used[row] >> np.arange(len(weights)) & 1)
-        groups = TRIANGLES if used[row] == BASE_SLOTS else [slots]
+        groups = list(TRIANGLES)
+        if used[row] != BASE_SLOTS and moments[WINDOW_CENTRE, row, 0] > FREE_MOMENT:
+            groups = [slots]
+        elif used[row] != BASE_SLOTS:
+            z = moments[:, row, 1:] / np.maximum(moments[:, row, :1], 1e-300)
+            across = np.argmin(z[:8] @ z[WINDOW_CENTRE])
+            groups += [[across, slot, slot + 1] for slot in slots[8:-1]]
         best = max(by_optimiser(moments[group, row], delta[group, row], f[row]) for group in groups)
         size = np.abs(delta[slots, row]).max() + f[row]
         assert -1e-10 < (H[row] - best) / size < 1e-5

@@ -85,7 +85,9 @@ def irregular(n):
     return from_arrays(*grid(n, lambda x: np.abs(x - 0.5).max(axis=0) > 0.17, jitter=0.25))
 
 
-@pytest.mark.parametrize("exact", [SMOOTH, valley(0.5, 2)], ids=["radial", "turned"])
+@pytest.mark.parametrize(
+    "exact", [SMOOTH, valley(0.5, 2), valley(-0.4, 4)], ids=["radial", "turned", "on the rim"]
+)
 @pytest.mark.parametrize("make", [square, irregular, pytest.param(with_a_hole, marks=needs_gmsh)])
 def test_second_order(make, exact):
     # Each unstructured mesh has a constant of its own, within a factor of 2. So two are too few.
@@ -177,6 +179,27 @@ def test_a_time_loop_agrees_with_a_fresh_solve_and_its_lines_do_not_pile_up(fami
         exact = SMOOTH
         problem.solve()
         assert problem.report.stencil_width == solved(msh, **data)[1].stencil_width
+
+
+@pytest.mark.parametrize("ratio", [10, 1000])
+def test_a_solve_on_a_moved_mesh_agrees_with_a_fresh_one(ratio):
+    msh, exact = from_arrays(*grid(32, jitter=0.2)), SMOOTH
+    data = {"det": lambda x: exact.det(x), "g": lambda x: exact.u(x)}
+    with MongeAmpereProblem(p1(msh), **data) as problem:
+        problem.solve()
+        for _ in range(2):
+            exact = valley(-0.4, ratio)
+            msh.geometry.x[:, 0] += 0.03 * np.sin(np.pi * msh.geometry.x[:, 0])
+            u, fresh = problem.solve(), solved(msh, **data)[0]
+            assert everywhere(u.x.array - fresh.x.array) < max_error(fresh, exact.u) / 4
+
+
+def test_a_wall_layer_whose_cells_are_ten_million_times_as_long_as_high():
+    points, cells = grid(32)
+    heights = np.concatenate([[0], np.geomspace(1e-9, 0.03, 14), np.linspace(0.07, 1, 18)])
+    points[:, 1] = heights[np.rint(32 * points[:, 1]).astype(int)]
+    u, _ = solved(from_arrays(points, cells), det=SMOOTH.det, g=SMOOTH.u)
+    assert max_error(u, SMOOTH.u) < interpolation_error(u, SMOOTH.u)
 
 
 @pytest.mark.parametrize("size", [1e-9, 1, -1e3, 1e12])
