@@ -62,7 +62,8 @@ def _prescribed(bc: fem.DirichletBC, V: fem.FunctionSpace, dtype: Any) -> tuple[
     indices, num_owned = bc.dof_indices()
     fixed[indices[:num_owned]] = True
 
-    cell, corner = np.nonzero(~(~fixed[dofs] @ (basis != 0).T))
+    depends_on_a_free_dof = ~fixed[dofs] @ (basis != 0).T
+    cell, corner = np.nonzero(~depends_on_a_free_dof)
     nodes, leading = V.dofmap.list[cell, corner], dofs[cell, np.abs(basis).argmax(axis=1)[corner]]
     once = np.unique(np.column_stack([nodes, leading]), axis=0, return_index=True)[1]
     weights = basis[corner[once]]
@@ -86,13 +87,13 @@ class BoundaryConditions:
                 last[fixed], total[fixed], count[fixed] = number, 0, 0
                 np.add.at(total, fixed, values)
                 np.add.at(count, fixed, 1)
-        counts = last == nodes.combined(last, PETSc.InsertMode.MAX_VALUES)
-        total, count = (nodes.combined(np.where(counts, sums, 0)) for sums in (total, count))
+        latest = last == nodes.combined(last, PETSc.InsertMode.MAX_VALUES)
+        total, count = (nodes.combined(np.where(latest, sums, 0)) for sums in (total, count))
         nodes.refuse(
             where[count[where] == 0],
             "bcs leave {count} boundary node(s) free, one of them at {where}. The equation needs "
             "Dirichlet data on the whole boundary: add a DirichletBC there, on a space that has "
-            "dofs at the nodes.",
+            "dofs at the nodes. In a DG space, locate them geometrically.",
         )
         nodes.refuse(
             nodes.interior[count[nodes.interior] > 0],

@@ -43,6 +43,23 @@ def _fill_gradients(points: Floats, corners: Indices, gradients: Floats) -> None
             gradients[i, axis] /= volume
 
 
+@helper
+def _meets(corner: Floats, gradients: Floats, tail: Floats, head: Floats) -> bool:
+    """Whether, on some part of a segment, all barycentric coordinates of a cell are positive."""
+    start, end, rest_at_tail, rest_at_head, d = 0.0, 1.0, 1.0, 1.0, len(corner)
+    for i in range(d + 1):
+        a, b = (0.0, 0.0) if i < d else (rest_at_tail, rest_at_head)
+        for axis in range(d if i < d else 0):
+            a += gradients[i, axis] * (tail[axis] - corner[axis])
+            b += gradients[i, axis] * (head[axis] - corner[axis])
+        rest_at_tail, rest_at_head = rest_at_tail - a, rest_at_head - b
+        if a < 0:
+            start = max(start, a / (a - b) if b >= 0 else np.inf)
+        elif b < 0:
+            end = min(end, a / (a - b))
+    return start <= end
+
+
 @kernel
 def _cells_met(
     points: Floats, cells: Indices, names: Indices, probes: Probes, tree: BoxTree
@@ -76,19 +93,7 @@ def _cells_met(
                 if not prepared:
                     _fill_gradients(points, cells[c], gradients)
                     prepared = True
-                # Keep the part of the segment on which each barycentric coordinate is positive.
-                start, end, rest_at_tail, rest_at_head = 0.0, 1.0, 1.0, 1.0
-                for i in range(d + 1):
-                    a, b = (0.0, 0.0) if i < d else (rest_at_tail, rest_at_head)
-                    for axis in range(d if i < d else 0):
-                        a += gradients[i, axis] * (tails[p, axis] - points[cells[c, 0], axis])
-                        b += gradients[i, axis] * (heads[p, axis] - points[cells[c, 0], axis])
-                    rest_at_tail, rest_at_head = rest_at_tail - a, rest_at_head - b
-                    if a < 0:
-                        start = max(start, a / (a - b) if b >= 0 else np.inf)
-                    elif b < 0:
-                        end = min(end, a / (a - b))
-                if start <= end:
+                if _meets(points[cells[c, 0]], gradients, tails[p], heads[p]):
                     met[p] = c
             box = next_box(box)
     return met

@@ -20,8 +20,8 @@ _INSIDE, _OUTSIDE = 1e-3, 1e-4
 # Probes keep this share of a facet away from its rim, so that a common corner is no contact.
 _INSET = 0.05
 _REMEDY = (
-    "Each is solved on its own, as if there were a wall. In gmsh, fragment them before meshing: "
-    "occ.fragment, or BooleanFragments or Coherence in a script."
+    "Separate parts are solved as if a wall stood between them. In gmsh, fragment them before "
+    "meshing: occ.fragment, or BooleanFragments or Coherence in a script."
 )
 
 
@@ -73,7 +73,8 @@ def _overlap(nodes: Nodes) -> str | None:
     met = meetings.labels(np.zeros(len(nodes.cells), np.int8)).reshape(-1, len(tails)) >= 0
     return nodes.describe(
         facets.nodes[met.any(axis=1), 0],
-        "The mesh has parts that overlap, at {count} facet(s), one of them at {where}. " + _REMEDY,
+        "The mesh has parts that overlap, at {count} facet(s), one of them at {where}. "
+        f"If they are one part, untangle it. {_REMEDY}",
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import io, mesh
 
 from helpers import from_arrays, p1, slit
+from support.mesh_files.xdmf import import_h5py
 
 POINTS, CELLS = slit(8, jitter=0.2)
 SPACE = np.pad(POINTS, ((0, 0), (0, 1)))
@@ -43,6 +44,7 @@ def by_meshio(suffix, others=True, **options):
     def write(stem):
         import meshio
 
+        import_h5py()
         blocks = [("vertex", [[0], [3]]), ("line", LINES)] * others
         blocks += [("triangle", CELLS[:50])] * others + [("triangle", CELLS)]
         meshio.write(stem.with_suffix(suffix), meshio.Mesh(SPACE, blocks), **options)
@@ -87,6 +89,25 @@ def vtk_by_dolfinx(stem):
         for time in (0, 1):
             file.write_function(p1(from_arrays(POINTS + time, CELLS, MPI.COMM_SELF)), time)
     return stem.with_suffix(".pvd")
+
+
+def renamed_pair(stem):
+    path = by_dolfinx("HDF5")(stem.with_name("first"))
+    path.with_suffix(".h5").rename(stem.with_suffix(".h5"))
+    return path.rename(stem.with_suffix(".xdmf"))
+
+
+def vtu_pieces(stem):
+    import meshio
+
+    path, texts = stem.with_suffix(".vtu"), []
+    for cells in (CELLS[_LEFT], CELLS[~_LEFT]):
+        meshio.write(path, meshio.Mesh(SPACE, [("triangle", cells)]))
+        texts.append(path.read_text())
+    path.write_text(
+        texts[0].partition("</Piece>")[0] + "</Piece><Piece" + texts[1].partition("<Piece")[2]
+    )
+    return path
 
 
 def moved(write):
@@ -165,6 +186,11 @@ LAYOUTS = (
     | BINARY
     | {
         "gmsh second order": by_gmsh(".msh", order=2),
+        "gmsh inp, second order": by_gmsh(".inp", order=2),
+        "gmsh vtk with groups": by_gmsh(".vtk", groups=[2], Binary=1),
+        "vtu pieces": vtu_pieces,
+        "dolfinx hdf5, renamed": renamed_pair,
+        "gmsh 4.0": by_gmsh(".msh", MshFileVersion=4.0),
         "gmsh partitions": by_gmsh(".msh", partitions=3),
         "gmsh parametric": by_gmsh(".msh", SaveParametric=1),
         "meshio gzip": by_meshio(".xdmf"),

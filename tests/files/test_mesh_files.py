@@ -6,10 +6,22 @@ import sys
 
 import numpy as np
 import pytest
-from layouts import BINARY, CELLS, LAYOUTS, POINTS, TEXT, by_hand, collection, document, uniform
+from dolfinx import io
+from layouts import (
+    BINARY,
+    CELLS,
+    LAYOUTS,
+    POINTS,
+    TEXT,
+    by_hand,
+    by_meshio,
+    collection,
+    document,
+    uniform,
+)
 
 import demo_own_mesh
-from helpers import SELF, WORLD, from_arrays, needs_gmsh, needs_meshio, serial, solved, wavy
+from helpers import SELF, WORLD, from_arrays, needs_gmsh, needs_meshio, p1, serial, solved, wavy
 from support import mesh_files
 from support.measures import minimum, num_dofs
 
@@ -40,8 +52,8 @@ def expected():
 def test_layouts(folder, expected, name):
     msh, remarks = mesh_files.read(written(folder, LAYOUTS[name]))
     assert solution(msh) == expected
-    assert remarks == ["Merged 9 node(s) where parts touched without sharing them."] * (
-        name == "pieces"
+    assert remarks == ["Merged 9 node(s) that separate parts had in the same place."] * (
+        "pieces" in name
     )
 
 
@@ -110,13 +122,17 @@ def with_cell(*nodes):
         (by_hand(uniform(cells=np.array([4, 0, 1]), topology='Type="Mixed"')), None, "middle"),
         (TEXT["plain xdmf"], replacing(rb"  0 9 10\n", b""), "should have 384 numbers"),
         (TEXT["plain xdmf"], lambda data: b"", "empty"),
-        (LAYOUTS["meshio gzip"], replacing(rb"mesh\.h5", b"lost.h5"), "lost.h5 is missing"),
+        (LAYOUTS["meshio gzip"], replacing(rb"mesh\.h5", b"lost.hdf"), "lost.hdf is missing"),
         (LAYOUTS["meshio gzip"], replacing(rb"data0", b"lost"), "damaged or missing"),
         (LAYOUTS["meshio gzip"], replacing(rb"mesh\.h5", b"mesh.xdmf"), "damaged or missing"),
         (TEXT["gmsh 2.2"], replacing(rb"\d+\n\$EndEl", b"999\n$EndEl"), "names node 999"),
         (TEXT["gmsh 2.2"], replacing(rb" \d+\n\$EndEl", b"\n$EndEl"), "does not have 3 nodes"),
         (TEXT["gmsh 2.2"], replacing(rb"\$Elements\n\d+", b"$Elements\n100"), "announces 100"),
         (TEXT["gmsh 4.1"], replacing(rb"\d+ \n\$EndEl", b"999\n$EndEl"), "node"),
+        (TEXT["gmsh 4.1"], replacing(rb"0\.375", b"0.3 75"), "too many or too few"),
+        (TEXT["gmsh vtk"], lambda data: data[:-40], "cut off"),
+        (TEXT["gmsh inp"], lambda data: b"*Part, name=a\n*Part, name=b\n" + data, "several parts"),
+        (by_meshio(".off", others=False), lambda data: data[:4], "cut off"),
         (TEXT["gmsh 4.1"], lambda data: b"Hello", "Export it as MSH"),
         (TEXT["gmsh inp"], replacing(rb"\n2, [^\n]*", b""), "lacks a node"),
         (lambda stem: stem.with_suffix(".msh"), None, "no such file"),
@@ -136,6 +152,14 @@ def test_the_demo_refuses_what_it_cannot_repair(folder, shift, message):
     path = written(folder, by_hand(collection("Spatial", uniform(), uniform(POINTS + shift))))
     with pytest.raises(ValueError, match=f"mesh.xdmf.*{message}"):
         demo_own_mesh.main([str(path), "--output", str(folder)])
+
+
+def test_the_pieces_of_a_parallel_run_keep_their_slit(folder, expected):
+    with io.VTKFile(WORLD, folder / "u.pvd", "w") as file:
+        file.write_function(p1(from_arrays(POINTS, CELLS)))
+    WORLD.barrier()
+    msh, remarks = mesh_files.read(folder / "u.pvd")
+    assert (solution(msh), remarks) == (expected, [])
 
 
 def test_a_second_mesh_is_pointed_out(folder, expected):

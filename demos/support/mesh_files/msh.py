@@ -32,11 +32,22 @@ def _check_count(name: str, announced: float, listed: float) -> None:
         raise ValueError(f"it announces {announced:.0f} {name}, but lists {listed:.0f}. {_AGAIN}")
 
 
+def _check_node_blocks(nodes: Any, version: float) -> None:
+    """A block has a header of four numbers, and each node a tag, x, y, z and perhaps parameters."""
+    position, dimension_at = (4, 0) if version > 4 else (2, 1)
+    while position + 4 <= len(nodes) and nodes[position + 3] >= 0:
+        parameters = nodes[position + dimension_at] if nodes[position + 2] == 1 else 0
+        position += 4 + max(int(nodes[position + 3] * (4 + parameters)), 0)
+    if position != len(nodes):
+        raise ValueError(f"a node has a number too many or too few. {_AGAIN}")
+
+
 def _check_text(content: str, version: float) -> None:
     """Find the slips on which gmsh would crash, or which it would read as another mesh."""
     nodes, node_lines = _section(content, "Nodes")
     elements, lengths = _section(content, "Elements")
     if version >= 4:
+        _check_node_blocks(nodes, version)
         _check_count("elements", elements[1], len(lengths) - 1 - elements[0])
         return
     _check_count("nodes", nodes[0], len(node_lines) - 1)
@@ -62,10 +73,12 @@ def _checked(data: bytes) -> bytes:
         return data
     content = text.decode(data) or ""
     # gmsh would run any other file as a script.
-    header = re.match(r"\s*(\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d)", content, re.S)
+    header = re.match(
+        r"\s*(\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(\.\d)?)", content, re.S
+    )
     if not header:
         raise ValueError("it does not begin with $MeshFormat. Export it as MSH 2.2 or 4.1")
-    _check_text(content, int(header[2]))
+    _check_text(content, float(header[2]))
     return re.sub(r"\n\s+", "\n", content.lstrip()).encode()
 
 

@@ -125,7 +125,7 @@ def merge_parts(points: Any, cells: Any, remarks: list[str]) -> Simplices:
     node, neighbour = np.nonzero(apart & (distances <= _COINCIDENT * shortest[used, None]))
     merged = _components(used[node], used[nearest[node, neighbour]], len(points))
     if count := len(points) - merged.max() - 1:
-        remarks.append(f"Merged {count} node(s) where parts touched without sharing them.")
+        remarks.append(f"Merged {count} node(s) that separate parts had in the same place.")
     cells = _distinct(merged[cells])
     _parts(cells)
     return points[np.unique(merged, return_index=True)[1]], cells

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -32,6 +34,19 @@ def decode(data: bytes) -> str | None:
         return None
     text = re.sub(r"[\t\xa0]", " ", re.sub(r"\r+\n|\r", "\n", text))
     return re.sub(r" +\n", "\n", text).rstrip("\x1a \n") + "\n"
+
+
+def without_declaration(text: str) -> str:
+    """That of an XML file may name an encoding that the file has since lost."""
+    return re.sub(r"^\s*<\?xml.*?\?>", "", text)
+
+
+def xml(path: Path) -> ElementTree.Element:
+    """The root of an XML file."""
+    try:
+        return ElementTree.fromstring(without_declaration(decode(path.read_bytes()) or ""))
+    except ElementTree.ParseError as error:
+        raise ValueError(f"it is cut off, or is not XML ({error})") from None
 
 
 def numbers(text: str, first_line: int | None = None) -> Any:

@@ -3,11 +3,15 @@
 meshio's reader takes one plain grid only, so it lends just its tables of cell types here.
 """
 
+import ctypes
+import importlib
+import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
+from types import ModuleType
 from typing import Any
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -22,10 +26,26 @@ _COUNTED = (1, 2, 3)
 _VERTICES = {"line": 2, "tri": 3, "quad": 4, "tet": 4, "pyramid": 5, "wedge": 6, "hex": 8}
 
 
+def import_h5py() -> ModuleType:
+    """Bind h5py to its own HDF5, even if DOLFINx's has become visible to the whole process."""
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(
+        flags | getattr(os, "RTLD_DEEPBIND", 0) * hasattr(ctypes.CDLL(None), "H5open")
+    )
+    try:
+        return importlib.import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
+
+
 def _attribute(element: Element, *names: str, default: str = "") -> str:
     """The first of these that is given, in any case of letters."""
     given = {key.lower(): value.strip() for key, value in element.items()}
     return next((given[name.lower()] for name in names if name.lower() in given), default)
+
+
+def _integer(element: Element, name: str) -> int:
+    return int(text.numbers(_attribute(element, name) or "0")[0])
 
 
 def _nodes_per_cell(kind: str) -> int:
@@ -38,6 +58,7 @@ def _mixed_blocks(stream: Any) -> Iterator[tuple[str, Any]]:
     """Split a stream of types and nodes into runs of one type."""
     from meshio.xdmf.common import xdmf_idx_to_meshio_type
 
+    # Looking no further ahead than twice the last run keeps the work linear.
     most = 16
     while len(stream):
         code, head = int(stream[0]), 2 if stream[0] in _COUNTED else 1
@@ -57,13 +78,7 @@ class _Document:
     """An XDMF file."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        # The declaration may name an encoding that the file has since lost.
-        content = re.sub(r"^\s*<\?xml.*?\?>", "", text.decode(path.read_bytes()) or "")
-        try:
-            self.root = ElementTree.fromstring(content)
-        except ElementTree.ParseError as error:
-            raise ValueError(f"it is cut off, or is not XML ({error})") from None
+        self._path, self.root = path, text.xml(path)
 
     def _at(self, xpath: str) -> list[Element]:
         top = Element("top")
@@ -100,8 +115,10 @@ class _Document:
         return [piece for member in members[: 1 if series else None] for piece in member]
 
     def _data_file(self, name: str) -> Path:
-        """A name with a folder may date from before the files were copied."""
-        names = name.replace("\\", "/"), PureWindowsPath(name).name
+        """The name may date from before the files were copied, or renamed together."""
+        written = PureWindowsPath(name)
+        names = [written.as_posix(), written.name]
+        names += [f"{self._path.stem}.h5"] * (written.suffix == ".h5")
         folders = self._path.parent, self._path.resolve().parent
         for candidate in (folder / name for name in names for folder in folders):
             if candidate.is_file():
@@ -109,8 +126,7 @@ class _Document:
         raise ValueError(f"its data file {name} is missing. Put it beside the XDMF file")
 
     def _hdf5(self, address: str) -> Any:
-        import h5py
-
+        h5py = import_h5py()
         name, _, dataset = address.rpartition(":")
         try:
             with h5py.File(self._data_file(name.strip()), "r", locking=False) as file:
@@ -122,8 +138,8 @@ class _Document:
         kind = _attribute(item, "NumberType", "DataType", default="Float").lower()
         order = {"big": ">", "little": "<"}.get(_attribute(item, "Endian").lower(), "=")
         size = "1" if "char" in kind else _attribute(item, "Precision", default="4")
-        path, offset = self._data_file(item.text.strip()), _attribute(item, "Seek", default="0")
-        return np.fromfile(path, f"{order}{_KINDS.get(kind, 'f')}{size}", count, offset=int(offset))
+        path, offset = self._data_file(item.text.strip()), _integer(item, "Seek")
+        return np.fromfile(path, f"{order}{_KINDS.get(kind, 'f')}{size}", count, offset=offset)
 
     def _values(self, item: Element) -> Any:
         """The numbers of a DataItem, in a row."""
@@ -161,13 +177,13 @@ class _Document:
 
         topology, (stream, *_) = self._arrays(grid, "Topology")
         kind = _attribute(topology, "TopologyType", "Type")
-        width = int(_attribute(topology, "NodesPerElement") or 0) or _nodes_per_cell(kind)
+        width = _integer(topology, "NodesPerElement") or _nodes_per_cell(kind)
         if kind.lower() == "mixed":
             blocks = list(_mixed_blocks(stream))
         else:
             kind = "triangle" if kind.lower() == "polygon" and width == 3 else kind
             blocks = [(kind, _rows(stream, width, "cells"))] if dimension_of(kind) > 1 else []
-        base = int(_attribute(topology, "BaseOffset", default="0"))
+        base = _integer(topology, "BaseOffset")
         return Piece(points, [(kind, cells - base) for kind, cells in blocks])
 
 
@@ -185,6 +201,7 @@ def read(path: Path, remarks: list[str]) -> list[Piece]:
     for grid in document.root.findall("Domain/Grid"):
         uniform = document.uniform_grids(grid)
         nodes = [item.text for g in uniform for item in g.findall("Geometry/DataItem")]
+        # A grid that shares the nodes of an earlier mesh holds its tags or fields.
         if dimension > 1 and (not nodes or nodes in seen):
             continue
         pieces = [document.piece(piece) for piece in uniform]
