@@ -25,6 +25,7 @@ class Plane:
         unique: Whether those values determine it.
         variation: The range of those values minus the plane.
         magnitude: The largest of those values, in absolute terms.
+        mostly_level: Whether most of them are exactly the least one.
         curvature: A typical second derivative of a function with these boundary values.
     """
 
@@ -43,6 +44,7 @@ class Plane:
         self.values: Floats = level + points @ self.gradient
         self.variation = spread(comm, g - self.values[fitted])
         self.magnitude = largest(comm, np.abs(g))
+        self.mostly_level = reduced(comm, np.sum(g == -largest(comm, -g))) > count / 2
         self.curvature = 8 * self.variation / nodes.length**2
 
 
@@ -92,6 +94,9 @@ class Units:
         if low is not whole and size <= 16 * rounding:
             # The solution is flat between the low values, and so has no size of its own.
             size = low.magnitude or _LOW**2 * whole.variation
+        elif low is not whole and low.mostly_level and sag <= low.variation:
+            # Nor does the foot of a slope that rises from such a floor give it one.
+            size = max(size, _LOW**2 * whole.variation)
         self.is_plane = size == 0
         self.scale: float = size or 1.0
         self.resolution = rounding / self.scale

@@ -9,7 +9,7 @@ from .._base.parallel import anywhere, largest
 from .._equations.enrichment import Enrichment
 from .._equations.equation import BoundaryRule, Equation, Source
 from .._equations.moments import MomentOperator
-from .._equations.poisson import POISSON_TOLERANCE, poisson_system
+from .._equations.poisson import poisson_system
 from .._mesh.nodes import Nodes
 from .._solver.system import Phase, one_step
 from .._stencils.lines import Lines
@@ -27,8 +27,8 @@ _SPARE_ROUNDS = 4
 _SENSITIVE_LEVEL = 2
 # On less than this share of the domain, they hardly show in the result.
 _SENSITIVE_AREA = 0.01
-# With this `ksp_rtol`, those iterates are the same on any number of ranks.
-_REPEATABLE = 1e-7
+# With these `ksp_rtol`, those iterates are the same on any number of ranks.
+_REPEATABLE, _REPEATABLE_IF_DEGENERATE = 1e-4, 1e-7
 
 
 class _Course:
@@ -45,6 +45,7 @@ class _Course:
         self._nodes, self._enrichment = nodes, enrichment
         self._source, self._boundary = source, boundary
         self._degenerate = _vanishes_somewhere(nodes, source)
+        self._rtol = _REPEATABLE_IF_DEGENERATE if self._degenerate else _REPEATABLE
         self._v, self._last_step = start, np.inf
         self._set_up()
 
@@ -59,7 +60,7 @@ class _Course:
         system = poisson_system(self.equation, operator.laplacian(), self._v, nodes.dimension)
         if self._degenerate:
             system.groups = operator.groups(~nodes.boundary)
-        return Phase(system, one_step, _REPEATABLE if self._degenerate else POISSON_TOLERANCE)
+        return Phase(system, one_step, self._rtol)
 
     def _steps_until(self, enough: Callable[[int], bool]) -> Phase:
         def until(steps: list[float], v: Floats) -> bool:
@@ -68,7 +69,7 @@ class _Course:
             self._last_step = largest(self._nodes.comm, step)
             return enough(len(steps))
 
-        return Phase(self.equation, until, _REPEATABLE if self._degenerate else None)
+        return Phase(self.equation, until, self._rtol)
 
     def first_look(self) -> Phase:
         return self._steps_until(

@@ -86,6 +86,16 @@ def test_a_plane_under_huge_values(stencil):
     assert everywhere((u.x.array - x[0])[x[1] > 0.4]) < 1e-6
 
 
+@pytest.mark.parametrize("stencil", STENCILS, ids=["default", "wide"])
+def test_a_tiny_value_at_the_foot_of_a_slope_does_not_set_the_tolerance(stencil):
+    def g(x):
+        return np.maximum(x[0] - 0.6 + 1e-15, 0) ** 1.5
+
+    u, report = solved(from_arrays(*grid(20, jitter=0.2)), f=0, g=g, **stencil)
+    assert report.newton_iterations <= 30
+    assert everywhere(u.x.array - g(coordinates(u))) < 0.02
+
+
 def test_huge_boundary_values_do_not_excuse_a_negative_det():
     with pytest.raises(ValueError, match="negative"):
         solved(square(8), det=-1, g=lambda x: bowl(x) + 1e10 * on_a_side(x))
