@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
+from time import perf_counter
+from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (the pip wheel of DOLFINx needs it first)
@@ -10,11 +12,15 @@ from mpi4py import MPI  # noqa: F401 (the pip wheel of DOLFINx needs it first)
 import numpy as np
 
 import harness
+from cases import unknown
+from dolfinx_sl_ma import MongeAmpereProblem
 from harness import Page, isolated
+from known import structured, unstructured
 from support import survey
-from support.measures import in_input_order, max_error
+from support.measures import in_input_order, max_error, true_error
+from support.standard import STANDARD
 
-# The constants of the package were chosen on seed 1, and the tests use seed 7.
+# The constants of the package were chosen on seeds 1 and 3, and the tests use seed 7.
 SEED, COUNT = 2, 240
 
 
@@ -36,7 +42,11 @@ def _tabulate(page: Page, columns: Sequence[tuple[Sequence[float], Callable[...,
     """A row for each group. A column is a figure for each problem, and a statistic of those."""
     for name, members in _groups(_problems()).items():
         figures = (statistic(np.take(values, members)) for values, statistic in columns)
-        page.row(name, len(members), *(f"{x:.3g}" if x >= 1 else f"{x:.2f}" for x in figures))
+        page.row(
+            name,
+            len(members),
+            *(f"{x:,.0f}" if x >= 10 or x == int(x) else f"{x:.2f}" for x in figures),
+        )
 
 
 def accuracy(page: Page, folder: Path) -> None:
@@ -50,26 +60,79 @@ def accuracy(page: Page, folder: Path) -> None:
     _tabulate(page, [*both[:2], (steps, max), *both[2:]])
 
 
-def solutions() -> list[tuple[list[float], float]]:
-    """Each problem's nodal values in an order that no partition changes, and their error."""
-    pairs = ((survey.solve(problem).u, problem.u) for problem in _problems())
-    return [(in_input_order(u).tolist(), max_error(u, exact)) for u, exact in pairs]
+def _judged(problem: Any, **arguments: Any) -> tuple[float, float, float]:
+    """The estimate and the gap over the true error, and the estimate's time over the solve's."""
+    u, data = unknown(problem.mesh), {"det": problem.det, "g": problem.u}
+    with MongeAmpereProblem(u, **data, **arguments) as solver:
+        solving, start = harness.seconds(solver.solve), perf_counter()
+        estimate, estimating = solver.error_estimate(), perf_counter() - start
+        error, gap = true_error(u, problem.u), solver.boundary_gap()
+    return estimate.x.array.max() / error, gap.x.array.max() / error, estimating / solving
+
+
+def _cone(n: int) -> Any:
+    """Its det is a point mass at the middle node."""
+
+    def r(x: Any) -> Any:
+        return np.hypot(x[0] - 0.5, x[1] - 0.5)
+
+    return SimpleNamespace(mesh=structured(n), u=r, det=lambda x: (r(x) < 1e-9) * np.pi * n**2)
+
+
+def trust(page: Page, folder: Path) -> None:
+    """The error estimate and the boundary gap. All these solutions attain g."""
+    header = "arguments", "least", "median", "9 in 10 below", "kink", "blowup", "cone"
+    page.table("The estimate over the true error", *header, "median cost", "gap: median", "worst")
+    named = [
+        SimpleNamespace(mesh=unstructured(48), **STANDARD[name]._asdict())
+        for name in ("kink", "blowup")
+    ]
+    for arguments in ({}, {"high_order": True}, {"scheme": "frames"}):
+        ratios, gaps, costs = np.transpose([_judged(p, **arguments) for p in _problems()])
+        others = [_judged(problem, **arguments)[0] for problem in (*named, _cone(48))]
+        figures = (
+            *np.quantile(ratios, [0, 0.5, 0.9]),
+            *others,
+            *np.median([costs, gaps], 1),
+            max(gaps),
+        )
+        label = ", ".join(f"`{key}={value!r}`" for key, value in arguments.items())
+        page.row(label or "none", *(f"{x:.2f}" for x in figures))
+
+
+def high_order(page: Page, folder: Path) -> None:
+    """What the high-order stage gains or loses."""
+    header = "problems", "count", "share kept", "median gain", "least gain"
+    page.table("The default's nodal error over that with high_order=True", *header)
+    outcomes = [survey.solve(problem, high_order=True) for problem in _problems()]
+    gains = [survey.solve(p).error / o.error for p, o in zip(_problems(), outcomes, strict=True)]
+    _tabulate(
+        page, [([o.report.high_order for o in outcomes], np.mean), (gains, np.median), (gains, min)]
+    )
+
+
+def solutions() -> list[tuple[list[float], float, bool]]:
+    """Each problem's nodal values in a fixed order, their error, and the high-order verdict."""
+    results = []
+    for problem in _problems():
+        u, kept = survey.solve(problem).u, survey.solve(problem, high_order=True).report.high_order
+        results.append((in_input_order(u).tolist(), max_error(u, problem.u), kept))
+    return results
 
 
 def ranks(page: Page, folder: Path) -> None:
     """How much the partition changes the result."""
-    page.table("Difference from one rank, over the error", "ranks", "median", "worst", "over 1/4")
-    alone = isolated(solutions)
+    header = "ranks", "median", "worst", "over 1/4", "other high-order verdicts"
+    page.table("Difference from one rank, over the error", *header)
+    values, errors, verdicts = zip(*isolated(solutions), strict=True)
     for count in (2, 3):
-        shares = [
-            np.abs(np.subtract(values, shared)).max() / error
-            for (values, error), (shared, _) in zip(
-                alone, isolated(solutions, ranks=count), strict=True
-            )
-        ]
-        too_large = np.count_nonzero(np.greater(shares, 0.25))
-        page.row(count, f"{np.median(shares):.0e}", f"{max(shares):.2f}", too_large)
+        shared, _, their_verdicts = zip(*isolated(solutions, ranks=count), strict=True)
+        shares = np.divide(
+            [np.abs(np.subtract(*pair)).max() for pair in zip(values, shared, strict=True)], errors
+        )
+        counts = np.sum(shares > 0.25), np.sum(np.not_equal(verdicts, their_verdicts))
+        page.row(count, f"{np.median(shares):.0e}", f"{max(shares):.2f}", *counts)
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, accuracy, ranks)
+    harness.main(__doc__, accuracy, trust, high_order, ranks)

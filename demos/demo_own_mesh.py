@@ -51,16 +51,17 @@ def main(argv: Sequence[str] | None = None) -> float:
         MongeAmpereProblem(u, det=args.det, g=args.g, high_order=args.high_order) as problem,
     ):
         problem.solve()
-        gap = problem.boundary_gap()
+        gap, error = problem.boundary_gap(), problem.error_estimate()
 
     report, lowest = problem.report, minimum(u)
     console.say(f"{num_dofs(u):,} dofs, {report.newton_iterations} Newton steps")
     console.say(f"min u = {lowest:.6g}, largest boundary gap = {maximum(gap, gap.x.array):.3g}")
+    console.say(f"Estimated error, between the nodes too: {maximum(error, error.x.array):.2g}")
     if args.high_order:
         console.say(
             f"High order {'kept' if report.high_order else 'rejected'}: {report.high_order_reason}"
         )
-    pictures.save(args.output / "own_mesh", u, gap)
+    pictures.save(args.output / "own_mesh", u, gap, estimate=error)
     return lowest
 
 

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from scipy.spatial import Delaunay
 
 from dolfinx_sl_ma import MongeAmpereProblem
 from dolfinx_sl_ma._mesh.nodes import Nodes
@@ -87,6 +88,14 @@ def grid(n, keep=None, jitter=0.0, seed=0):
     inner = np.bincount(cells.ravel(), minlength=len(points)) == 6
     points[inner] += np.random.default_rng(seed).uniform(-jitter, jitter, (inner.sum(), 2)) / n
     return points, cells
+
+
+def random_delaunay(n, seed=0):
+    """The unit square, with random points inside."""
+    points, cells = grid(n)
+    inner = np.bincount(cells.ravel()) == 6
+    points[inner] = np.random.default_rng(seed).random((inner.sum(), 2))
+    return points, Delaunay(points).simplices
 
 
 def slit(n, opening=0.0, jitter=0.0):

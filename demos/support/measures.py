@@ -58,10 +58,27 @@ def rate(solutions: Sequence[fem.Function], exact: Field) -> float:
     return -solutions[0].function_space.mesh.topology.dim * np.polyfit(*np.log(points).T, 1)[0]
 
 
+def _edges(u: fem.Function) -> tuple[Any, Any, Any]:
+    """The nodes' positions, and the two ends of each cell's edges."""
+    cells = u.function_space.dofmap.list
+    tails, heads = np.triu_indices(cells.shape[1], 1)
+    return (
+        u.function_space.tabulate_dof_coordinates().T,
+        cells[:, tails].ravel(),
+        cells[:, heads].ravel(),
+    )
+
+
+def true_error(u: fem.Function, exact: Field) -> float:
+    """The largest error at the nodes and at the edges' midpoints."""
+    x, tails, heads = _edges(u)
+    between = (u.x.array[tails] + u.x.array[heads]) / 2 - exact((x[:, tails] + x[:, heads]) / 2)
+    return max(max_error(u, exact), maximum(u, np.abs(between)))
+
+
 def interpolation_error(u: fem.Function, exact: Field) -> float:
     """The largest error of the P1 interpolant at the edges' midpoints: what u's mesh allows."""
-    x, cells = u.function_space.tabulate_dof_coordinates().T, u.function_space.dofmap.list
-    tails, heads = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
+    x, tails, heads = _edges(u)
     values = exact(x)
     sag = (values[tails] + values[heads]) / 2 - exact((x[:, tails] + x[:, heads]) / 2)
     return maximum(u, np.abs(sag))

@@ -46,17 +46,27 @@ def draw_surface(figure: Figure, place: Any, u: Gathered, azimuth: float) -> Non
     axes.set(xlabel="$x_1$", ylabel="$x_2$", title="$u$")
 
 
+def _frame(axes: Any, colours: Any, title: str) -> None:
+    axes.set(aspect="equal", title=title)
+    axes.use_sticky_edges = False
+    axes.margins(0.04)
+    # As insets the bars stay beside the plot, however narrow its aspect ratio makes it.
+    axes.figure.colorbar(colours, cax=axes.inset_axes([1.04, 0.1, 0.05, 0.8]))
+
+
+def draw_field(axes: Any, field: Gathered, title: str) -> None:
+    """Draw a function that is not negative."""
+    colours = axes.tripcolor(field.triangles, field.values, shading="gouraud", cmap="magma", vmin=0)
+    _frame(axes, colours, title)
+
+
 def draw_contours(axes: Any, u: Gathered, title: str, gap: Gathered | None = None) -> None:
     """Draw the level lines of u, and the boundary nodes at which it does not attain g."""
     filled = axes.tricontourf(u.triangles, u.values, levels=20, cmap="viridis")
     axes.tricontour(
         u.triangles, u.values, levels=filled.levels, colors="k", linewidths=0.25, linestyles="-"
     )
-    axes.set(aspect="equal", title=title)
-    axes.use_sticky_edges = False
-    axes.margins(0.04)
-    # As insets the bars stay beside the plot, however narrow its aspect ratio makes it.
-    axes.figure.colorbar(filled, cax=axes.inset_axes([1.04, 0.1, 0.05, 0.8]))
+    _frame(axes, filled, title)
     if gap is not None and (shown := gap.values > 0.02 * np.ptp(u.values)).any():
         x, y = gap.triangles.x[shown], gap.triangles.y[shown]
         dots = axes.scatter(x, y, c=gap.values[shown], s=14, cmap="autumn_r", vmin=0, zorder=3)
@@ -98,18 +108,25 @@ def save(
     gap: fem.Function,
     errors: Mapping[tuple[int, int], float] | None = None,
     azimuth: float = -125,
+    estimate: fem.Function | None = None,
 ) -> None:
-    """Write `stem`.pvd, and `stem`.png with the surface, the contours, the gap and any errors."""
-    save_for_paraview(Path(f"{stem}.pvd"), [u, gap])
+    """Write `stem`.pvd, and `stem`.png with the surface, the contours, the gap and any errors.
+
+    Those are the `errors` of a refinement study, or an `estimate` on the mesh.
+    """
+    save_for_paraview(Path(f"{stem}.pvd"), [u, gap] + ([] if estimate is None else [estimate]))
     whole, whole_gap = gather(u), gather(gap)
+    whole_estimate = None if estimate is None else gather(estimate)
     if whole is not None:
-        figure, grid = new_figure(2 if errors is None else 3)
+        figure, grid = new_figure(2 if errors is None and estimate is None else 3)
         draw_surface(figure, grid[0], whole, azimuth)
         draw_contours(
             figure.add_subplot(grid[1]), whole, f"$u$, {len(whole.values):,} dofs", whole_gap
         )
         if errors is not None:
             draw_errors(figure.add_subplot(grid[2]), stem.name, errors)
+        elif whole_estimate is not None:
+            draw_field(figure.add_subplot(grid[2]), whole_estimate, "estimated error")
         figure.savefig(f"{stem}.png", dpi=100)
     MPI.COMM_WORLD.barrier()
     say(f"Wrote {stem}.png and {stem}.pvd")

@@ -1,43 +1,62 @@
-"""How far the solution stays below its boundary data."""
+"""How far the solution stays below its boundary data. docs/trust.md gives the reasons."""
+
+import math
 
 import numpy as np
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Mask
 from .._base.parallel import shared_errors
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
+from .._stencils.metric import local_axes
 from .._stencils.neighbourhoods import Neighbourhoods
 
 _MAX_RINGS = 10
-# From the best fit to the last resort on coarse meshes and in narrow corners: how many layers of
-# interior nodes to skip, how many nodes to use, and the degree.
-_FITS = ((2, 25, 2), (1, 15, 2), (1, 6, 1), (0, 6, 1), (0, 1, 0))
+_MOST_SKIPPED = 2
+# A fit asks for this many nodes per coefficient, and makes do with half as many.
+_SURPLUS = 4
+_DECAY = 2
+# The boundary data lifts the first layer of nodes, but leaves it at least this share of a true gap.
+_LEFT_IN_FIRST_LAYER = 1 / 4
+
+
+def _first_known(*choices: Floats) -> Floats:
+    first, *others = choices
+    return np.where(np.isnan(first), _first_known(*others), first) if others else first
+
+
+def _layers(patch: Patch, boundary: Mask) -> list[Mask]:
+    """The patch's nodes within 0, 1, … edges of the boundary."""
+    layers = [boundary]
+    for _ in range(_MOST_SKIPPED):
+        layers.append(layers[-1].copy())
+        layers[-1][patch.cells[layers[-2][patch.cells].any(axis=1)]] = True
+    return layers
 
 
 def boundary_gap(nodes: Nodes, u: Floats) -> Floats:
-    """U minus its limit from inside, at the owned nodes: 0 but on the boundary. Collective.
-
-    Arms that end in a cell at the boundary see g, which pollutes the first layers of nodes. So the
-    limit is extrapolated from the layers behind them.
-    """
-    most_layers = _FITS[0][0]
-    reach = nodes.ring_radius(_MAX_RINGS + most_layers) * nodes.boundary
-    patch = Patch(nodes, reach)
-    values = patch.gather(u)
-    layers = [patch.gather(nodes.boundary.astype(float)) > 0]
+    """U minus its limit from inside, at the owned nodes: 0 but on the boundary. Collective."""
+    centres = np.flatnonzero(nodes.boundary)
+    to_local = np.linalg.inv(local_axes(nodes)[centres])
+    patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS + _MOST_SKIPPED) * nodes.boundary)
+    values, layers = patch.gather(u), _layers(patch, patch.gather(nodes.boundary.astype(float)) > 0)
     patch.destroy()
+
+    def jump(skipped: int, degree: int) -> Floats:
+        """From a fit behind some layers of interior nodes up to u. NaN if there is no such fit."""
+        wanted = _SURPLUS * math.comb(degree + nodes.dimension, degree)
+        near = Neighbourhoods(patch, centres, to_local, ~layers[skipped], wanted, _MAX_RINGS)
+        limit, degrees = near.extrapolate(values, degree, _DECAY)
+        return np.where(
+            (degrees == degree) & (2 * near.counts >= wanted), u[centres] - limit, np.nan
+        )
+
     gap = np.zeros(nodes.num_owned)
     with shared_errors(nodes.comm):
-        for _ in range(most_layers):
-            layers.append(layers[-1].copy())
-            layers[-1][patch.cells[layers[-2][patch.cells].any(axis=1)]] = True
-        pending = np.flatnonzero(nodes.boundary)
-        for skipped, wanted, degree in _FITS:
-            centres = pending + patch.owned.start
-            near = Neighbourhoods(patch, centres, ~layers[skipped], wanted, _MAX_RINGS)
-            limit, degrees = near.extrapolate(values, degree)
-            done = (near.counts >= wanted) & (degrees == degree)
-            # A convex solution cannot end above its data.
-            gap[pending[done]] = np.maximum(u[pending[done]] - limit[done], 0)
-            pending = pending[~done]
+        size, nearest = _first_known(*(jump(skipped, 2) for skipped in (2, 1, 0))), jump(0, 3)
+        # A true gap looks alike to all fits. Where u is merely steep, a higher degree sees less of
+        # it, and where u bends within the skipped layers, a nearer fit does.
+        by_degree = _first_known(3 * jump(1, 3) - jump(1, 1), 3 * nearest - jump(0, 1))
+        evident = np.min([size, by_degree, nearest / _LEFT_IN_FIRST_LAYER], axis=0)
+        gap[centres] = np.fmax(evident, 0)
     return gap

@@ -4,37 +4,46 @@ docs/high-order.md states the rule and its reasons.
 """
 
 import math
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._base.arrays import Floats
 from .._base.parallel import anywhere, largest, spread
 from .._equations.dirichlet import Dirichlet
 from .._equations.equation import Equation, Source
 from .._equations.fitted import FittedOperator
+from .._equations.sources import GivenSource
 from .._mesh.nodes import Nodes
 from .._solver.newton import Limits, Newton
+from .._solver.preconditioner import stronger_settings
 from .._solver.system import Linear, Phase, Progress, Stop, System, one_step
 from .._stencils.fitted import FittedStencil
 
 # The correction is the result minus the monotone solution. These are shares of its size.
 _SETTLED = 0.05
 _CONVERGED = 1e-4
-_UNCERTAINTY = 0.12
+_UNCERTAINTY = 0.3
+# Errors in the samples of f have both signs. This share of their worst effect is counted.
+_SAMPLING = 0.25
 # The correction may be this multiple of √(h/L) times the solution's range.
 _DISTANCE = 0.5
-_STEPS_TO_SETTLE = 6
+_STEPS_TO_SETTLE = 10
+# Looser solves would lead each partition along its own path, and some to another verdict.
+_KRYLOV_TOLERANCE = 1e-4
+# The most nodes for which LU is the last resort, by dimension. It then needs some 10 GB.
+_MAX_FACTORIZED = {2: 1_000_000, 3: 50_000}
 # Failure is no error here, so the solvers give up early.
 LIMITS = Limits(step_tolerance=1e-9, steps=50, krylov_iterations=100, krylov_growth=1e3)
 
 
 class Verdict(NamedTuple):
-    """The result if it is kept, and the reason either way."""
+    """The result if it is kept, and the reason either way. `doubt` estimates its nodal errors."""
 
     v: Floats | None
     reason: str
+    doubt: Floats | None = None
 
 
 class _Trial:
@@ -54,26 +63,30 @@ class _Trial:
         self._equation = self._equation_with(stencil.weights)
         self._range = spread(nodes.comm, monotone)
         self._allowed = _DISTANCE * math.sqrt(largest(nodes.comm, nodes.spacing) / nodes.length)
-        self._more_fill = False
-        # Where f = 0, a linear solve that fails at once is the usual end of a hopeless case.
-        self._hopeful = not anywhere(nodes.comm, np.any(stencil.fitted & ~source.positive))
+        self._settings = [
+            {},
+            *stronger_settings(nodes.num_global <= _MAX_FACTORIZED[nodes.dimension]),
+        ]
 
-    def _equation_with(self, weights: Floats) -> Equation:
+    def _equation_with(self, weights: Floats, source: Source | None = None) -> Equation:
         operator = FittedOperator(self._nodes, self._stencil, weights)
         boundary = Dirichlet(~self._stencil.fitted, self._monotone)
-        return Equation(self._comm, operator, self._source, boundary)
+        return Equation(self._comm, operator, source or self._source, boundary)
 
     def _iterate(self, system: System, v: Floats, progress: Progress, stop: Stop) -> Floats:
-        """Take Newton steps. Without an M-matrix ILU(0) may fail: then go on with ILU(1)."""
-        with self._newton.more_fill() if self._more_fill else nullcontext():
-            v = self._newton.solve([Phase(system)], v, progress, stop)
-        if progress.linear_solve_failed and self._hopeful and not self._more_fill:
-            self._more_fill = True
+        """Take Newton steps. Without an M-matrix ILU(0) may fail: then go on with more."""
+        with self._newton.preferring(self._settings[0]):
+            v = self._newton.solve([Phase(system, None, _KRYLOV_TOLERANCE)], v, progress, stop)
+        if progress.linear_solve_failed and len(self._settings) > 1:
+            del self._settings[0]
             return self._iterate(system, v, progress, stop)
         return v
 
     def _correction(self, v: Floats) -> float:
         return largest(self._comm, np.abs(v - self._monotone))
+
+    def _share(self, doubt: Floats, v: Floats) -> float:
+        return largest(self._comm, doubt) / self._correction(v)
 
     def _too_far(self, steps: list[float], v: Floats) -> bool:
         return self._correction(v) > self._allowed * self._range
@@ -86,16 +99,26 @@ class _Trial:
         astray = len(steps) >= 3 and self._too_far(steps, v)
         return astray or len(steps) >= _STEPS_TO_SETTLE or self._settled(steps, v)
 
-    def _uncertainty(self, v: Floats) -> float:
-        """How far v would move under the rival fit, as a share of the correction."""
-        defect = self._equation_with(self._stencil.rival_weights).residual(v)
-        defect -= self._equation.residual(v)
+    def _response(self, v: Floats, defect: Floats, jacobian: csr_array) -> Floats:
+        """How far this defect in the equation would move each node."""
         progress = Progress(0.0)
-        self._iterate(
-            Linear(self._equation, v, defect, self._equation.jacobian()), v, progress, one_step
+        origin = np.zeros_like(v)
+        moved = self._iterate(
+            Linear(self._equation, origin, defect, jacobian), origin, progress, one_step
         )
         solved = progress.steps and (progress.stopped or progress.converged)
-        return progress.steps[0] / self._correction(v) if solved else math.inf
+        return np.abs(moved) if solved else np.full(len(v), np.inf)
+
+    def _doubt(self, v: Floats) -> Floats:
+        """The effect of a rival fit, and that of an f which its samples do not resolve."""
+        stencil, residual = self._stencil, self._equation.residual(v)
+        jacobian = self._equation.jacobian()
+        smoothed = GivenSource(np.maximum(stencil.predicted(self._nodes, self._equation.last_f), 0))
+        rival = self._equation_with(stencil.rival_weights).residual(v) - residual
+        sampling = self._equation_with(stencil.weights, smoothed).residual(v) - residual
+        return self._response(v, rival, jacobian) + _SAMPLING * self._response(
+            v, np.abs(sampling), jacobian
+        )
 
     def verdict(self) -> Verdict:
         progress = self._progress
@@ -108,23 +131,21 @@ class _Trial:
         if self._correction(v) <= max(1e-7 * self._range, progress.resolution):
             return Verdict(None, "it agrees with the monotone solution, so it adds nothing")
 
-        uncertainty = self._uncertainty(v)
-        if uncertainty <= 1.3 * _UNCERTAINTY and not progress.converged:
-            self._hopeful = True
+        doubt = self._doubt(v)
+        if self._share(doubt, v) <= 1.5 * _UNCERTAINTY and not progress.converged:
             v = self._iterate(self._equation, v, progress, self._too_far)
             if self._too_far(progress.steps, v):
                 return Verdict(None, too_far)
             if not (progress.converged or progress.steps[-1] <= _CONVERGED * self._correction(v)):
                 return Verdict(None, f"its Newton iteration did not converge: {progress.reason}")
             # A close call is made on the final result, which does not depend on the partition.
-            if uncertainty > _UNCERTAINTY / 2:
-                uncertainty = self._uncertainty(v)
-        evidence = (
-            f"a second fit moves it by {uncertainty:.1%} of its distance from the monotone one"
-        )
-        if not uncertainty <= _UNCERTAINTY:
+            if self._share(doubt, v) > _UNCERTAINTY / 2:
+                doubt = self._doubt(v)
+        share = self._share(doubt, v)
+        evidence = f"it is in doubt by {share:.1%} of its distance from the monotone solution"
+        if not share <= _UNCERTAINTY:
             return Verdict(None, f"the mesh does not resolve the solution: {evidence}")
-        return Verdict(v, f"it converged, and {evidence}")
+        return Verdict(v, f"it converged, and {evidence}", doubt)
 
 
 class HighOrderStage:
@@ -136,6 +157,8 @@ class HighOrderStage:
 
     def improve(self, nodes: Nodes, monotone: Floats, source: Source, resolution: float) -> Verdict:
         """Solve the fitted scheme from the monotone solution, and judge the result."""
+        if not anywhere(nodes.comm, source.positive.any()):
+            return Verdict(None, "f vanishes everywhere, which leaves the fitted scheme degenerate")
         if self._stencil is None:
             self._stencil = FittedStencil(nodes)
         try:

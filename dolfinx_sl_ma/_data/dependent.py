@@ -47,6 +47,7 @@ class DependentData:
     """A right-hand side ψ(x, u, ∇u), which UFL differentiates. Construction is collective.
 
     Two P1 functions stand in for u and ∇u, so the scheme can choose the gradient at each node.
+    `last_f` holds f at the last `linearize`.
     """
 
     def __init__(self, name: str, data: Expr, u: fem.Function) -> None:
@@ -83,7 +84,7 @@ class DependentData:
         """Everything in the solver's units. A negative ψ counts as 0. Collective."""
         values = self._evaluate(nodes, units.to_u(v), units.plane.gradient + units.scale * gradient)
         psi, f = values[:, 0], as_f(self._name, values[:, 0])
-        self._last = psi
+        self._last, self.last_f = psi, f
         with np.errstate(all="ignore"):
             derivatives = values[:, 1:] * (2 / f[:, None] if self._name == "det" else 1)
         # The square root, here or in the user's expression, has no derivative at 0.

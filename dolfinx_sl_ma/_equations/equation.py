@@ -76,7 +76,7 @@ class BoundaryRule(Protocol):
 
 
 class Equation:
-    """The system that Newton's method solves."""
+    """The system that Newton's method solves. `last_f` is the source in the last residual."""
 
     def __init__(
         self, comm: MPI.Comm, operator: Operator, source: Source, boundary: BoundaryRule
@@ -90,7 +90,7 @@ class Equation:
         on_patch = self.patch.gather(v)
         # A diverging iteration may overflow. The SNES then stops at the NaN.
         with np.errstate(all="ignore"):
-            f = self.source.evaluate(v, lambda: self.operator.gradient(on_patch))
+            self.last_f = f = self.source.evaluate(v, lambda: self.operator.gradient(on_patch))
             with shared_errors(self._comm):
                 residual, self._by_f = self.operator.evaluate(on_patch, f)
                 self.boundary.complete_residual(residual, v)

@@ -102,7 +102,9 @@ class MomentScheme:
 
     name = "moments"
 
-    def __init__(self) -> None:
+    def __init__(self, stretch: float = 1.0) -> None:
+        """All lines are `stretch` times as long as usual."""
+        self._stretch = stretch
         self._enrichment: Enrichment | None = None
         self._laid_for: Posed | None = None
         self._was_sensitive = False
@@ -121,7 +123,7 @@ class MomentScheme:
         """
         self._watch = watch
         if self._enrichment is None:
-            self._enrichment = Enrichment(nodes, Lines(nodes))
+            self._enrichment = Enrichment(nodes, Lines(nodes, self._stretch))
         if not posed.unique:
             return posed
         if self._laid_for is not None and anywhere(

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._analysis.estimate import largest_sag
 from .._analysis.gap import boundary_gap
 from .._analysis.high_order import LIMITS, HighOrderStage, Verdict
 from .._base.arrays import Floats
@@ -24,13 +25,23 @@ from .life_cycle import LifeCycle
 from .posed import Posed, read_g, source_reader
 from .report import ConvergenceError, Report, Stopwatch
 from .scheme import create_scheme
+from .second_opinion import nodal_errors
 
 
 class _Solution(NamedTuple):
-    """The values of u at the owned nodes: the result, and the monotone solution behind it."""
+    """The outcome of a solve, at the owned nodes.
+
+    Attributes:
+        result: The values of u.
+        monotone: The monotone scheme's v.
+        posed: The problem that was solved, with its source as given values.
+        doubt: The nodal errors of the high-order stage's v, if that was kept.
+    """
 
     result: Floats
     monotone: Floats
+    posed: Posed
+    doubt: Floats | None
 
 
 def _checked_nodes(V: fem.FunctionSpace) -> Nodes:
@@ -170,14 +181,35 @@ class MongeAmpereProblem(LifeCycle):
         Where the domain or the data is not convex, the solution may not attain g. This P1 function
         estimates where and by how much, for the last successful solve. It is never negative.
         """
-        self._check_open()
         with deferred_interrupts():
-            if self._last is None:
-                raise ValueError("There is no solution on this mesh yet. Call solve() first.")
-            u, nodes = self._u, self._nodes
-            gap = fem.Function(u.function_space, name="boundary_gap", dtype=u.x.array.dtype)
-            gap.x.array[:] = nodes.with_ghosts(boundary_gap(nodes, self._last.result))
-        return gap
+            gap = boundary_gap(self._nodes, self._solution().result)
+            return self._function("boundary_gap", gap)
+
+    def error_estimate(self) -> fem.Function:
+        """Return an estimate of |u − the exact solution| on the cells at each node. Collective.
+
+        This P1 function is for the last successful solve, and costs about one more. It is no
+        bound. `u` and `report` stay as they are.
+        """
+        with deferred_interrupts():
+            nodes, (result, v, posed, errors) = self._nodes, self._solution()
+            if errors is None:
+                errors = nodal_errors(nodes, posed, v, self._scheme.name)
+            sag = largest_sag(nodes, result - posed.units.plane.values)
+            # Where f = 0 the nodes too are lifted by a sag, however long their lines are.
+            sag *= np.where(posed.source.positive | nodes.boundary, 1, 2)
+            return self._function("error_estimate", posed.units.scale * errors + sag)
+
+    def _solution(self) -> _Solution:
+        self._check_open()
+        if self._last is None:
+            raise ValueError("There is no solution on this mesh yet. Call solve() first.")
+        return self._last
+
+    def _function(self, name: str, owned: Floats) -> fem.Function:
+        function = fem.Function(self._u.function_space, name=name, dtype=self._u.x.array.dtype)
+        function.x.array[:] = self._nodes.with_ghosts(owned)
+        return function
 
     def _solve(self) -> tuple[_Solution, Report]:
         watch = Stopwatch()
@@ -194,6 +226,7 @@ class MongeAmpereProblem(LifeCycle):
                 partial(self._scheme.phases, nodes, posed),
             )
             v = self._source.solve(self._newton, plan, posed.start(nodes), progress)
+            solved = self._source.frozen(posed)
         with watch.timing("high_order"):
             verdict = self._improve(posed, v, progress)
 
@@ -205,8 +238,10 @@ class MongeAmpereProblem(LifeCycle):
             for warning in self._options.unread(self._comm):
                 failure.add_note(warning)
             raise failure
-        result = posed.units.to_u(v if verdict.v is None else verdict.v)
-        return _Solution(np.where(nodes.boundary, posed.g, result), posed.units.to_u(v)), report
+        result = np.where(
+            nodes.boundary, posed.g, posed.units.to_u(v if verdict.v is None else verdict.v)
+        )
+        return _Solution(result, v, solved, verdict.doubt), report
 
     def _follow_mesh(self) -> Nodes:
         if self._nodes.moved():
@@ -231,7 +266,7 @@ class MongeAmpereProblem(LifeCycle):
             self._comm, np.any(u != self._last.result.astype(u.dtype))
         ):
             return np.where(nodes.boundary, 0.0, u.astype(np.float64))
-        return self._last.monotone
+        return self._last.posed.units.to_u(self._last.monotone)
 
     def _improve(self, posed: Posed, v: Floats, progress: Progress) -> Verdict:
         if self._high_order is None:

@@ -85,6 +85,10 @@ class GivenReader:
         """Return the last iterate, and record the outcome in `progress`."""
         return solve_at_once(newton, plan, start, progress)
 
+    def frozen(self, posed: Posed) -> Posed:
+        """The problem, with the source's values at the last iterate as a given one."""
+        return posed
+
 
 class DependentReader:
     """For a source that depends on u or ∇u. All collective."""
@@ -109,6 +113,11 @@ class DependentReader:
         if progress.converged or not progress.steps:
             self._check()
         return v
+
+    def frozen(self, posed: Posed) -> Posed:
+        """The problem, with the source's values at the last iterate as a given one."""
+        f = self._data.last_f
+        return posed._replace(source=GivenSource(f / posed.units.scale), typical_f=f)
 
 
 def source_reader(name: str, data: Any, u: fem.Function) -> GivenReader | DependentReader:

@@ -2,7 +2,7 @@
 
 import copy
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from .callbacks import CallbackGuard, plain_errors
 from .iteration import Iteration, Reason, Settings
 from .matrix import create_matrix
 from .options import Options
-from .preconditioner import MORE_FILL, TwoLevel
+from .preconditioner import TwoLevel
 from .reasons import explain
 from .system import Phase, Progress, Stop
 from .verdict import LOOSEST
@@ -36,7 +36,7 @@ class Limits(NamedTuple):
 
 _KRYLOV_TOLERANCE = 1e-2
 # BiCGStab's residual may grow by orders of magnitude on its way down.
-_HOWARD = Limits(step_tolerance=5e-8, steps=500, krylov_iterations=2000, krylov_growth=1e10)
+HOWARD = Limits(step_tolerance=5e-8, steps=500, krylov_iterations=2000, krylov_growth=1e10)
 # The defaults that not every petsc4py has a method for.
 _DEFAULTS = {
     "snes_linesearch_type": "basic",
@@ -72,7 +72,7 @@ class Newton:
         comm: MPI.Comm,
         options: Options,
         prefix: str = "",
-        limits: Limits = _HOWARD,
+        limits: Limits = HOWARD,
     ) -> None:
         self._callbacks, self._two_level = _Callbacks(), TwoLevel()
         self._comm, self._options, self._prefix = comm, options, prefix
@@ -120,9 +120,10 @@ class Newton:
         """The limit on the steps of one solve."""
         return int(self._snes.max_it)
 
-    def more_fill(self) -> AbstractContextManager[None]:
-        """Within this block, the default preconditioner is stronger and dearer."""
-        return self._options.defaults(self._prefix, MORE_FILL)
+    def preferring(self, settings: Mapping[str, Any]) -> AbstractContextManager[None]:
+        """Within this block the preconditioner has these options, unless the user has set any."""
+        given = self._options.under(self._prefix + "fine_")
+        return self._options.defaults(self._prefix, {} if given else settings)
 
     def solve(
         self, phases: Iterable[Phase], start: Floats, progress: Progress, stop: Stop | None = None

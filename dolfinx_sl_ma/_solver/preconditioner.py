@@ -4,6 +4,8 @@ ILU damps the errors that vary within a stencil's width. The smoother ones would
 iterations proportional to (domain size / width), so they are solved for on groups of nodes.
 """
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -21,8 +23,14 @@ from .system import Groups, System
 _MAX_GROUPS = 12_000
 _MIN_GROUPS = 30
 _MIN_GROUP_SIZE = 30
-# The options for ILU(1), on one rank and on several.
-MORE_FILL = {"fine_pc_factor_levels": 1, "fine_sub_pc_factor_levels": 1}
+
+
+def stronger_settings(may_factorize: bool) -> list[dict[str, Any]]:
+    """Options for ever dearer fine levels: ILU(1), and then LU if this PETSc has a parallel one."""
+    more_fill = {"fine_pc_factor_levels": 1, "fine_sub_pc_factor_levels": 1}
+    packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+    direct = [{"fine_pc_type": "lu", "fine_pc_factor_mat_solver_type": name} for name in packages]
+    return [more_fill, *direct[:may_factorize]]
 
 
 @kernel

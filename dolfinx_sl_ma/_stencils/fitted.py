@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Mask
 from .._base.parallel import shared_errors
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
+from .metric import local_axes
 from .neighbourhoods import Neighbourhoods
 
 _DEGREE = 4
@@ -16,7 +17,8 @@ _DEGREE = 4
 _NEIGHBOURS = 24
 _MAX_RINGS = 6
 # Squared misfits count with distance⁻¹⁰, so the nearest nodes dominate, as stability needs.
-_DECAY = 5
+# Irregular neighbourhoods fall back on milder weights.
+_DECAYS = (5, 3, 2, 1, 0)
 
 
 class FittedStencil:
@@ -30,11 +32,10 @@ class FittedStencil:
 
     def __init__(self, nodes: Nodes) -> None:
         self.patch = patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS))
+        self._to_local = np.linalg.inv(local_axes(nodes))
         with shared_errors(nodes.comm):
-            centres = np.arange(patch.owned.start, patch.owned.stop)
-            everywhere = np.ones(len(patch.points), bool)
-            self.near = Neighbourhoods(patch, centres, everywhere, _NEIGHBOURS, _MAX_RINGS)
-            self.weights, degrees = self.near.derivatives(_DEGREE, _DECAY)
+            self.near = self._around(np.ones(len(patch.points), bool))
+            self.weights, degrees = self.near.derivatives(_DEGREE, _DECAYS)
             diagonal = self.near.starts[:-1]
             laplacian = self.weights[2, diagonal] + self.weights[4, diagonal]
             self.fitted = ~nodes.boundary & (degrees >= 2) & (laplacian != 0)
@@ -58,7 +59,23 @@ class FittedStencil:
     @cached_property
     def rival_weights(self) -> Floats:
         """The weights of a fit that trusts all neighbours alike: of the same order, but wider."""
-        return self.near.derivatives(_DEGREE, 0)[0]
+        return self.near.derivatives(_DEGREE, [0])[0]
+
+    def predicted(self, nodes: Nodes, values: Floats) -> Floats:
+        """What a fit to its interior neighbours alone gives at each owned node. Collective."""
+        inside, on_patch = (
+            self.patch.gather(nodes.boundary.astype(float)) == 0,
+            self.patch.gather(values),
+        )
+        with shared_errors(nodes.comm):
+            fit, degrees = self._around(inside).extrapolate(on_patch, _DEGREE)
+        return np.where(degrees >= 0, fit, values)
+
+    def _around(self, eligible: Mask) -> Neighbourhoods:
+        centres = np.arange(len(self._to_local))
+        return Neighbourhoods(
+            self.patch, centres, self._to_local, eligible, _NEIGHBOURS, _MAX_RINGS
+        )
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

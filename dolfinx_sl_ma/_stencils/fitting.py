@@ -1,15 +1,53 @@
-"""Weighted least-squares polynomials around nodes."""
+"""Weighted least-squares polynomials around nodes, in any dimension."""
 
 import math
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Floats, Indices
 from .._base.jit import helper, kernel, summing_helper
-from .._mesh.topology import Triangles
 
 # A monomial counts as dependent on the earlier ones if no more than this share of it is new.
 _DEPENDENT = 1e-3
+
+
+class Monomials(NamedTuple):
+    """In the order 1, ξ, η, ξ², ξη, η², …: number k is number `parents[k]` times an axis.
+
+    Those of degree n are `starts[n]:starts[n + 1]`.
+    """
+
+    parents: Indices
+    axes: Indices
+    starts: Indices
+
+
+def monomials(dimension: int, degree: int) -> Monomials:
+    """All up to this degree."""
+    by_degree = [
+        list(combinations_with_replacement(range(dimension), n)) for n in range(degree + 1)
+    ]
+    factors = [axes for same_degree in by_degree for axes in same_degree]
+    return Monomials(
+        np.array([factors.index(axes[:-1]) for axes in factors]),
+        np.array([axes[-1] if axes else 0 for axes in factors]),
+        np.cumsum([0, *map(len, by_degree)]),
+    )
+
+
+class Samples(NamedTuple):
+    """Fit i has the nodes `found[starts[i]:starts[i + 1]]`, of which the first is its centre.
+
+    It is made in the coordinates ξ = `to_local[i]` (x − centre). Only the fits `chosen` are made.
+    """
+
+    points: Floats
+    starts: Indices
+    found: Indices
+    to_local: Floats
+    chosen: Indices
 
 
 @summing_helper
@@ -21,13 +59,13 @@ def _dot(rows: Floats, a: int, b: int, count: int) -> float:
 
 
 @helper
-def _orthonormalize(basis: Floats, count: int, first: int, degree: int, R: Floats) -> int:
+def _orthonormalize(basis: Floats, count: int, first: int, starts: Indices, R: Floats) -> int:
     """Factorize the monomials from `first` on as QR, in place, by modified Gram–Schmidt.
 
     Returns the highest degree up to which they are independent.
     """
-    for d in range(first, degree + 1):
-        for k in range(d * (d + 1) // 2, (d + 1) * (d + 2) // 2):
+    for degree in range(first, len(starts) - 1):
+        for k in range(starts[degree], starts[degree + 1]):
             before = _dot(basis, k, k, count)
             for j in range(first, k):
                 overlap = R[j, k] = _dot(basis, j, k, count)
@@ -35,102 +73,62 @@ def _orthonormalize(basis: Floats, count: int, first: int, degree: int, R: Float
                     basis[k, p] -= overlap * basis[j, p]
             after = _dot(basis, k, k, count)
             if after <= _DEPENDENT**2 * before:
-                return d - 1
+                return degree - 1
             R[k, k] = math.sqrt(after)
             scale = 1 / R[k, k]
             for p in range(count):
                 basis[k, p] *= scale
-    return degree
-
-
-@kernel
-def local_axes(mesh: Triangles, centres: Indices) -> Floats:
-    """Rows (a, b, c) such that in ξ = a·x, η = b·x + c·y the cells around each centre are round.
-
-    Their edges then have length about 1, however graded or stretched the mesh is.
-    """
-    points, cells, _, offsets, star = mesh
-    axes = np.empty((len(centres), 3))
-    for i in range(len(centres)):
-        xx = xy = yy = 0.0
-        around = star[offsets[centres[i]] : offsets[centres[i] + 1]]
-        for c in around:
-            for corner in range(3):
-                dx = points[cells[c, corner], 0] - points[cells[c, corner - 1], 0]
-                dy = points[cells[c, corner], 1] - points[cells[c, corner - 1], 1]
-                xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
-        scale = math.sqrt(1.5 * len(around))
-        across = scale / math.sqrt(yy - xy * xy / xx)
-        axes[i, 0], axes[i, 1], axes[i, 2] = scale / math.sqrt(xx), -xy / xx * across, across
-    return axes
+    return len(starts) - 2
 
 
 @kernel
 def fit_weights(
-    points: Floats,
-    starts: Indices,
-    found: Indices,
-    axes: Floats,
-    degree: int,
-    decay: int,
-    through_centre: bool,
+    samples: Samples, terms: Monomials, decay: int, through_centre: bool, wanted: Floats
 ) -> tuple[Floats, Indices]:
-    """Weights that take values at the nodes `found` to derivatives of the fit at its centre.
+    """Weights that take the values at the nodes to some combinations of each fit's coefficients.
 
-    Fit i has the nodes `found[starts[i]:starts[i + 1]]`, of which the first is its centre. The
-    others' misfits count with distance⁻ᵈᵉᶜᵃʸ. The fit passes through the centre's value or ignores
-    it, and its degree is lowered until the nodes determine it.
+    Row r of fit i is `wanted[i, r]` times its first coefficients. Misfits count with
+    distance⁻ᵈᵉᶜᵃʸ. The fit passes through the centre's value or ignores it, and its
+    degree is lowered until the nodes determine it.
 
-    Returns the weights for ∂x, ∂y, ∂xx, ∂xy, ∂yy (or else for the value alone), and the degrees.
+    Returns the weights by row and node, and the degrees.
     """
-    weights = np.zeros((5 if through_centre else 1, len(found)))
-    degrees = np.empty(len(axes), np.int32)
-    first, size, longest = int(through_centre), (degree + 1) * (degree + 2) // 2, 0
-    for i in range(len(axes)):
+    (points, starts, found, to_local, chosen), d = samples, samples.points.shape[1]
+    weights, degrees = np.zeros((wanted.shape[1], len(found))), np.zeros(len(to_local), np.int32)
+    first, size, longest = int(through_centre), len(terms.parents), 0
+    for i in chosen:
         longest = max(longest, starts[i + 1] - starts[i])
     basis, R = np.empty((size, longest)), np.empty((size, size))
-    xi, eta, emphasis = np.empty(longest), np.empty(longest), np.empty(longest)
-    for i in range(len(axes)):
+    xi, emphasis, factors = np.empty((d, longest)), np.empty(longest), np.empty(size)
+    for i in chosen:
         centre, start, count = found[starts[i]], starts[i] + 1, starts[i + 1] - starts[i] - 1
-        a, b, c = axes[i, 0], axes[i, 1], axes[i, 2]
         for p in range(count):
-            dx = points[found[start + p], 0] - points[centre, 0]
-            dy = points[found[start + p], 1] - points[centre, 1]
-            xi[p], eta[p] = a * dx, b * dx + c * dy
-            basis[0, p] = emphasis[p] = (1 / math.sqrt(xi[p] ** 2 + eta[p] ** 2)) ** decay
-        # In the order 1, ξ, η, ξ², ξη, η², …
-        for d in range(1, degree + 1):
-            k = d * (d + 1) // 2
-            for j in range(d):
-                for p in range(count):
-                    basis[k + j, p] = basis[k - d + j, p] * xi[p]
+            square = 0.0
+            for a in range(d):
+                xi[a, p] = 0.0
+                for b in range(d):
+                    xi[a, p] += to_local[i, a, b] * (
+                        points[found[start + p], b] - points[centre, b]
+                    )
+                square += xi[a, p] ** 2
+            basis[0, p] = emphasis[p] = (1 / math.sqrt(square)) ** decay
+        for k in range(1, size):
+            parent, axis = terms.parents[k], terms.axes[k]
             for p in range(count):
-                basis[k + d, p] = basis[k - 1, p] * eta[p]
-        reached = degrees[i] = _orthonormalize(basis, count, first, degree, R)
-        if reached < 2 * first:
-            continue
+                basis[k, p] = basis[parent, p] * xi[axis, p]
+        degrees[i] = _orthonormalize(basis, count, first, terms.starts, R)
 
-        # Back substitution turns row k into the weights of the coefficient of monomial k.
-        used = (reached + 1) * (reached + 2) // 2
-        for k in range(used - 1, first - 1, -1):
-            for j in range(k + 1, used):
-                overlap = R[k, j]
+        # The coefficients are R⁻¹Qᵀ times the weighted values.
+        for r in range(wanted.shape[1]):
+            row = weights[r, start : start + count]
+            for k in range(first, terms.starts[degrees[i] + 1]):
+                factor = wanted[i, r, k] if k < wanted.shape[2] else 0.0
+                for j in range(first, k):
+                    factor -= factors[j] * R[j, k]
+                factors[k] = factor = factor / R[k, k]
                 for p in range(count):
-                    basis[k, p] -= overlap * basis[j, p]
-            scale = 1 / R[k, k]
+                    row[p] += factor * basis[k, p]
             for p in range(count):
-                basis[k, p] *= scale
-        for p in range(count):
-            w, slot = emphasis[p], start + p
-            if not through_centre:
-                weights[0, slot] = w * basis[0, p]
-                continue
-            hxx, hxy, hyy = 2 * w * basis[3, p], w * basis[4, p], 2 * w * basis[5, p]
-            weights[0, slot] = w * (a * basis[1, p] + b * basis[2, p])
-            weights[1, slot] = w * c * basis[2, p]
-            weights[2, slot] = a * a * hxx + 2 * a * b * hxy + b * b * hyy
-            weights[3, slot] = c * (a * hxy + b * hyy)
-            weights[4, slot] = c * c * hyy
-            for k in range(5):
-                weights[k, start - 1] -= weights[k, slot]
+                row[p] *= emphasis[p]
+                weights[r, start - 1] -= first * row[p]
     return weights, degrees

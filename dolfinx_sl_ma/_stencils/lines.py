@@ -36,10 +36,11 @@ class Lines:
         cell_size: Its determinant.
     """
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: Nodes, stretch: float = 1.0) -> None:
+        """`stretch` lengthens the unit of the local coordinates, and with it all lines."""
         self._nodes, num_rows = nodes, len(nodes.interior)
         self._require(NUM_BASE * num_rows, _OTHER_BYTES_PER_NODE * nodes.num_owned)
-        self.axes = local_axes(nodes)[nodes.interior]
+        self.axes = stretch * local_axes(nodes)[nodes.interior]
         (xx, xy), (_, yy) = self.axes.transpose(1, 2, 0)
         self.cell_size: Floats = xx * yy - xy**2
         self._to_local = (

@@ -1,42 +1,89 @@
 """Polynomial fits to the values near each of some nodes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Floats, Indices, Mask
 from .._mesh.halo import Patch
-from . import fitting, rings
+from . import rings
+from .fitting import Samples, fit_weights, monomials
+
+# The centre has half of the weight in a monotone Laplacian. Where a neighbour is very near, as
+# among random points, its share may even turn negative, and such rows make the scheme unstable.
+_SOUND = 0.42
+
+
+def _derivative_rows(to_local: Floats) -> Floats:
+    """From a fit's first coefficients to its gradient, its Hessian and its local Laplacian."""
+    T, d = to_local, to_local.shape[1]
+    i, j = np.triu_indices(d)
+    a, b = i[:, None], j[:, None]
+    rows = np.zeros((len(T), d + len(i) + 1, 1 + d + len(i)))
+    rows[:, :d, 1 : 1 + d] = T.transpose(0, 2, 1)
+    rows[:, d:-1, 1 + d :] = T[:, i, a] * T[:, j, b] + T[:, i, b] * T[:, j, a]
+    rows[:, -1, 1 + d :] = 2 * (i == j)
+    return rows
 
 
 class Neighbourhoods:
     """For each centre, at least `wanted` eligible nodes in plain sight, if `max_rings` hold them.
 
-    Centres and nodes are those of the patch, which must reach `max_rings` rings around the centres.
+    The centres are owned nodes, and `to_local` holds the L⁻¹ of their local coordinates. The other
+    nodes are those of the patch, which must reach `max_rings` rings around the centres.
     """
 
     def __init__(
-        self, patch: Patch, centres: Indices, eligible: Mask, wanted: int, max_rings: int
+        self,
+        patch: Patch,
+        centres: Indices,
+        to_local: Floats,
+        eligible: Mask,
+        wanted: int,
+        max_rings: int,
     ) -> None:
-        self._patch = patch
+        self._patch, self._to_local = patch, to_local
         self.starts, self.found = rings.ring_neighbours(
-            patch.arrays, centres, eligible, wanted, max_rings
+            patch.arrays, centres + patch.owned.start, eligible, wanted, max_rings
         )
         self.counts: Indices = np.diff(self.starts) - 1
-        self._axes = fitting.local_axes(patch.arrays, centres)
 
-    def extrapolate(self, values: Floats, degree: int) -> tuple[Floats, Indices]:
+    def extrapolate(self, values: Floats, degree: int, decay: int = 0) -> tuple[Floats, Indices]:
         """The value at each centre of a fit to its neighbours alone, and the degree of that fit."""
-        weights, degrees = self._fit(degree, 0, False)
+        count = len(self.counts)
+        weights, degrees = self._fit(degree, decay, False, np.ones((count, 1, 1)), np.arange(count))
         return self.matrix(weights[0]) @ values, degrees
 
-    def derivatives(self, degree: int, decay: int) -> tuple[Floats, Indices]:
-        """Weights for ∂x, ∂y, ∂xx, ∂xy and ∂yy at the centres, and the degrees of the fits."""
-        return self._fit(degree, decay, True)
+    def derivatives(self, degree: int, decays: Sequence[int]) -> tuple[Floats, Indices]:
+        """Weights for the gradient and then the Hessian's upper triangle, and the fits' degrees.
 
-    def _fit(self, degree: int, decay: int, through_centre: bool) -> tuple[Floats, Indices]:
-        return fitting.fit_weights(
-            self._patch.points, self.starts, self.found, self._axes, degree, decay, through_centre
-        )
+        Each centre takes the first of the `decays` whose Laplacian is sound, or else the soundest.
+        """
+        wanted, pending = _derivative_rows(self._to_local), np.arange(len(self.counts))
+        weights, degrees = self._fit(degree, decays[0], True, wanted, pending)
+        for decay in decays[1:]:
+            merit = self._merit(weights, degrees)
+            if not len(pending := np.flatnonzero(merit < degree + _SOUND)):
+                break
+            others, their_degrees = self._fit(degree, decay, True, wanted, pending)
+            better = self._merit(others, their_degrees) > merit
+            np.copyto(weights, others, where=np.repeat(better, self.counts + 1))
+            np.copyto(degrees, their_degrees, where=better)
+        return weights[:-1], degrees
+
+    def _merit(self, weights: Floats, degrees: Indices) -> Floats:
+        """The degree, plus the centre's share in the weights of the Laplacian."""
+        centres, laplacian = self.starts[:-1], weights[-1]
+        total = np.add.reduceat(np.abs(laplacian), centres)
+        return degrees - laplacian[centres] / np.where(total > 0, total, 1)
+
+    def _fit(
+        self, degree: int, decay: int, through_centre: bool, wanted: Floats, chosen: Indices
+    ) -> tuple[Floats, Indices]:
+        samples = Samples(self._patch.points, self.starts, self.found, self._to_local, chosen)
+        terms = monomials(self._to_local.shape[1], degree)
+        return fit_weights(samples, terms, decay, through_centre, wanted)
 
     def matrix(self, weights: Floats) -> csr_array:
         """The matrix with these weights, from the patch's nodes to the centres."""

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from dolfinx import mesh
 
 import demo_bent_square
 import demo_nonconvex_data
@@ -9,6 +10,7 @@ from dolfinx_sl_ma._stencils.fitted import FittedStencil
 from helpers import (
     SCHEMES,
     SELF,
+    WORLD,
     difference,
     domain,
     everywhere,
@@ -16,11 +18,12 @@ from helpers import (
     grid,
     needs_gmsh,
     p1,
+    random_delaunay,
     serial,
     solved,
     square,
 )
-from support import gmsh_meshes, meshes
+from support import gmsh_meshes, meshes, survey
 from support.measures import max_error, num_dofs
 from support.standard import ROUGH, STANDARD, Standard
 
@@ -81,6 +84,33 @@ def test_a_failure_of_ilu_does_not_cost_the_result():
     assert max_error(u, problem.u) < 2e-10
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_delaunay_mesh_of_random_points_is_kept(seed):
+    msh, exact = from_arrays(*random_delaunay(32, seed)), STANDARD["smooth"]
+    monotone = max_error(solved(msh, det=exact.det, g=exact.u)[0], exact.u)
+    assert kept_error(msh, exact)[0] < monotone / 10
+
+
+@pytest.mark.parametrize("name", ["smooth", "anisotropic"])
+@pytest.mark.parametrize("move", [lambda x, y: (x, y**3), lambda x, y: (x / 4 + 0.75 * y, y / 4)])
+def test_graded_and_sheared_meshes_are_kept_on_any_ranks(move, name):
+    errors = []
+    for comm in (SELF, WORLD):
+        msh = square(24, comm, diagonal=mesh.DiagonalType.crossed)
+        msh.geometry.x[:, :2] = np.column_stack(move(*msh.geometry.x.T[:2]))
+        errors.append(kept_error(msh, STANDARD[name])[0])
+    assert errors[1] == pytest.approx(errors[0], rel=0.01, abs=1e-9)
+
+
+@serial
+@needs_gmsh
+def test_a_sample_of_the_survey():
+    problems = [survey.problem(7, index) for index in range(24)]
+    ratios = [survey.solve(p, high_order=True).error / survey.solve(p).error for p in problems]
+    assert max(ratios) <= 1.5
+    assert np.median(ratios[::6]) <= 0.1
+
+
 def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():
     assert kept_error(square(64), STANDARD["anisotropic"])[0] < 1e-8
 
@@ -88,10 +118,7 @@ def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():
 @pytest.mark.parametrize("name", ["blowup", "kink", *ROUGH])
 @pytest.mark.parametrize("kind", ["structured", "jittered"])
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_rough_problems_lose_little(scheme, kind, name, request):
-    if (kind, name) == ("structured", "ridge"):
-        reason = "Both fits share the error of sampling an unbounded det at the nodes"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_rough_problems_lose_little(scheme, kind, name):
     msh, exact = MESHES[kind](24), (STANDARD | ROUGH)[name]
     monotone, guarded = (
         max_error(solved(msh, det=exact.det, g=exact.u, high_order=flag, scheme=scheme)[0], exact.u)

@@ -1,0 +1,29 @@
+"""How far a P1 function is from the convex function whose nodal values it has."""
+
+from itertools import combinations
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.arrays import Floats
+from .._mesh.nodes import Nodes
+from .._stencils.recovery import Recovery
+
+
+def largest_sag(nodes: Nodes, u: Floats) -> Floats:
+    """The largest error of interpolation on the edges at each owned node. Collective.
+
+    At an edge's midpoint, a convex function sags by at most a quarter of the change in its slope
+    times the length. A quadratic sags by half as much, and a kink by all of it.
+    """
+    recovery = Recovery(nodes)
+    try:
+        gradient = np.column_stack([nodes.with_ghosts(part) for part in recovery.gradient(u).T])
+    finally:
+        recovery.destroy()
+    sag = np.zeros(len(nodes.points))
+    for tails, heads in combinations(nodes.cells.T, 2):
+        change = (gradient[heads] - gradient[tails]) * (nodes.points[heads] - nodes.points[tails])
+        for ends in (tails, heads):
+            np.maximum.at(sag, ends, np.abs(change.sum(axis=1)) / 4)
+    return nodes.combined(sag, PETSc.InsertMode.MAX_VALUES)[: nodes.num_owned]

@@ -1,0 +1,41 @@
+"""Derivatives at the nodes, from a quadratic fitted around each."""
+
+import numpy as np
+
+from .._base.arrays import Floats
+from .._base.parallel import shared_errors
+from .._mesh.halo import Patch
+from .._mesh.nodes import Nodes
+from .metric import local_axes
+from .neighbourhoods import Neighbourhoods
+
+# Half as many again as a quadratic has coefficients, by dimension.
+_NEIGHBOURS = {2: 8, 3: 14}
+_MAX_RINGS = 3
+_DECAY = 3
+
+
+class Recovery:
+    """The weights of the derivatives at each owned node. Construction is collective.
+
+    Attributes:
+        weights: For the gradient and the Hessian's upper triangle, in the pattern of `near`.
+    """
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._dimension, to_local = nodes.dimension, np.linalg.inv(local_axes(nodes))
+        self.patch = patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS))
+        with shared_errors(nodes.comm):
+            centres, everywhere = np.arange(nodes.num_owned), np.ones(len(patch.points), bool)
+            wanted = _NEIGHBOURS[nodes.dimension]
+            self.near = Neighbourhoods(patch, centres, to_local, everywhere, wanted, _MAX_RINGS)
+            self.weights, _ = self.near.derivatives(2, [_DECAY])
+
+    def gradient(self, values: Floats) -> Floats:
+        """That of values at the owned nodes. Collective."""
+        on_patch, rows = self.patch.gather(values), self.weights[: self._dimension]
+        return np.column_stack([self.near.matrix(row) @ on_patch for row in rows])
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self.patch.destroy()

@@ -1,0 +1,102 @@
+"""The estimate is near the true error, and asking for it changes nothing."""
+
+import numpy as np
+import pytest
+import ufl
+
+from dolfinx_sl_ma import MongeAmpereProblem
+from helpers import (
+    SELF,
+    SMOOTH,
+    difference,
+    everywhere,
+    from_arrays,
+    grid,
+    needs_gmsh,
+    p1,
+    serial,
+    square,
+)
+from support import survey
+from support.measures import true_error
+from support.standard import STANDARD, Standard
+
+MODES = [{}, {"scheme": "frames"}, {"high_order": True}]
+
+
+def estimate_of(msh, exact, **arguments):
+    with MongeAmpereProblem(p1(msh), det=exact.det, g=exact.u, **arguments) as problem:
+        return problem.solve(), problem.error_estimate()
+
+
+def effectivity(msh, exact, **arguments):
+    u, estimate = estimate_of(msh, exact, **arguments)
+    return everywhere(estimate.x.array) / true_error(u, exact.u)
+
+
+@pytest.mark.parametrize("arguments", MODES, ids=str)
+@pytest.mark.parametrize("name", STANDARD)
+def test_standard_problems(name, arguments):
+    assert 0.5 <= effectivity(from_arrays(*grid(24, jitter=0.2)), STANDARD[name], **arguments) <= 5
+
+
+@serial
+@needs_gmsh
+@pytest.mark.parametrize("arguments", MODES[:2], ids=str)
+def test_a_sample_of_the_survey(arguments):
+    problems = [survey.problem(7, index, nodes=1000) for index in range(24)]
+    ratios = [effectivity(problem.mesh, problem, **arguments) for problem in problems]
+    assert min(ratios) >= 0.5
+    assert np.quantile(ratios, 0.9) <= 5
+
+
+@pytest.mark.parametrize("arguments", MODES, ids=str)
+def test_a_cone_is_seen_to_be_wrong(arguments):
+    def r(x):
+        return np.hypot(x[0] - 0.5, x[1] - 0.5)
+
+    cone = Standard(r, lambda x: (r(x) < 1e-9) * np.pi * 24**2)
+    assert effectivity(square(24), cone, **arguments) >= 0.5
+
+
+def test_a_stencil_that_is_far_too_narrow_is_seen():
+    assert 0.5 <= effectivity(square(32), STANDARD["anisotropic"], num_directions=2) <= 2
+
+
+def test_a_det_that_depends_on_the_gradient():
+    def cap(x):
+        return -np.sqrt(2.5 - x[0] ** 2 - x[1] ** 2)
+
+    u = p1(square(24))
+    with MongeAmpereProblem(u, det=(1 + ufl.grad(u) ** 2) ** 2 / 2.5, g=cap) as problem:
+        problem.solve()
+        assert 0.5 <= everywhere(problem.error_estimate().x.array) / true_error(u, cap) <= 5
+
+
+@pytest.mark.parametrize("arguments", MODES, ids=str)
+def test_it_changes_nothing_and_is_for_the_last_solve(arguments):
+    msh, size = square(12), [1]
+    data = {"det": lambda x: size[0] * SMOOTH.det(x), "g": SMOOTH.u}
+    with MongeAmpereProblem(p1(msh), **data, **arguments) as problem:
+        with pytest.raises(ValueError, match="Call solve"):
+            problem.error_estimate()
+        values, report = problem.solve().x.array.copy(), problem.report
+        first = problem.error_estimate().x.array
+        np.testing.assert_array_equal(problem.u.x.array, values)
+        assert problem.report is report
+        problem.solver.setMonitor(lambda *_: pytest.fail("The user's solver was used."))
+        size[0], problem.u.x.array[:] = 100, 0
+        np.testing.assert_array_equal(problem.error_estimate().x.array, first)
+    with pytest.raises(ValueError, match="destroyed"):
+        problem.error_estimate()
+
+
+def test_units_and_ranks_do_not_matter():
+    points, cells = grid(16, jitter=0.2)
+    _, expected = estimate_of(from_arrays(points, cells, SELF), SMOOTH)
+    scaled = Standard(
+        lambda x: 1e-9 * SMOOTH.u(x / 1e3) + x[0] / 1e6, lambda x: 1e-30 * SMOOTH.det(x / 1e3)
+    )
+    _, estimate = estimate_of(from_arrays(1e3 * points, cells), scaled)
+    estimate.x.array[:] *= 1e9
+    assert difference(estimate, expected) < 0.02 * expected.x.array.max()
