@@ -12,6 +12,7 @@ from scipy.spatial import Delaunay
 from dolfinx_sl_ma import MongeAmpereProblem
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._stencils.lines import Lines
+from dolfinx_sl_ma._stencils.planar_lines import vectors
 from support.measures import input_labels
 from support.meshes import distribute
 from support.standard import STANDARD
@@ -158,5 +159,5 @@ def random_lines(msh, rng):
         rows = np.flatnonzero(rng.random(len(nodes.interior)) < 0.5)
         # Whole multiples of π/8 lead through nodes and along edges.
         angles = np.pi / 8 * rng.integers(32, size=(len(rows), 5)) / [1, 1, 2, 3, 7]
-        lines.lay_window(rows, rng.uniform(2, 20, len(rows)), angles)
+        lines.lay_window(rows, vectors(rng.uniform(2, 20, (len(rows), 1)), angles))
     return nodes, lines

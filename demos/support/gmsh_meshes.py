@@ -12,11 +12,12 @@ from dolfinx import mesh
 from .meshes import Simplices, distribute
 
 Point = tuple[float, float]
-_TRIANGLE = 2
+# The numbers of the triangle and the tetrahedron, by dimension.
+_CELL_TYPES = {2: 2, 3: 4}
 
 
-def _triangles(fill_model: Callable[[Any], None]) -> Simplices:
-    """Start gmsh, let `fill_model` give it a mesh, and return all triangles by their vertices."""
+def _simplices(fill_model: Callable[[Any], None], dim: int = 2) -> Simplices:
+    """Start gmsh, let `fill_model` give it a mesh, and return its points and cells."""
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -27,13 +28,13 @@ def _triangles(fill_model: Callable[[Any], None]) -> Simplices:
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         fill_model(gmsh)
-        cells = gmsh.model.mesh.getElementsByType(_TRIANGLE)[1].reshape(-1, 3)
+        cells = gmsh.model.mesh.getElementsByType(_CELL_TYPES[dim])[1].reshape(-1, dim + 1)
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
     finally:
         gmsh.finalize()
     order = np.argsort(tags)
     in_order = np.unique(np.sort(cells, axis=1), axis=0)
-    return coordinates.reshape(-1, 3)[order, :2], np.searchsorted(tags[order], in_order)
+    return coordinates.reshape(-1, 3)[order, :dim], np.searchsorted(tags[order], in_order)
 
 
 def _generate(gmsh: Any, size: float | Callable[[float, float], float]) -> None:
@@ -45,22 +46,38 @@ def _generate(gmsh: Any, size: float | Callable[[float, float], float]) -> None:
     else:
         gmsh.option.setNumber("Mesh.MeshSizeMin", size)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.generate(gmsh.model.getDimension())
+
+
+def _add_surface(geo: Any, polygons: Sequence[Sequence[Point]]) -> int:
+    loops = []
+    for polygon in polygons:
+        points = [geo.addPoint(*corner, 0) for corner in polygon]
+        sides = zip(points, points[1:] + points[:1], strict=True)
+        loops.append(geo.addCurveLoop([geo.addLine(*side) for side in sides]))
+    return geo.addPlaneSurface(loops)
 
 
 def polygon_triangles(polygons: Sequence[Sequence[Point]], size: float) -> Simplices:
     """Mesh the first polygon, with the others as holes. Not collective."""
 
     def fill_model(gmsh: Any) -> None:
-        geo, loops = gmsh.model.geo, []
-        for polygon in polygons:
-            points = [geo.addPoint(*corner, 0) for corner in polygon]
-            sides = zip(points, points[1:] + points[:1], strict=True)
-            loops.append(geo.addCurveLoop([geo.addLine(*side) for side in sides]))
-        geo.addPlaneSurface(loops)
+        _add_surface(gmsh.model.geo, polygons)
         _generate(gmsh, size)
 
-    return _triangles(fill_model)
+    return _simplices(fill_model)
+
+
+def prism_tetrahedra(polygons: Sequence[Sequence[Point]], size: float) -> Simplices:
+    """The same for the prism of height 1 over them."""
+
+    def fill_model(gmsh: Any) -> None:
+        gmsh.model.geo.extrude([(2, _add_surface(gmsh.model.geo, polygons))], 0, 0, 1)
+        # Or gmsh would take the sides of a thin notch to overlap.
+        gmsh.option.setNumber("Mesh.AngleToleranceFacetOverlap", 1e-3)
+        _generate(gmsh, size)
+
+    return _simplices(fill_model, 3)
 
 
 def outlined(
@@ -83,7 +100,7 @@ def outlined(
         geo.addPlaneSurface([geo.addCurveLoop(sides)])
         _generate(gmsh, size)
 
-    return distribute(lambda: _triangles(fill_model), comm)
+    return distribute(lambda: _simplices(fill_model), comm)
 
 
 def unit_square(

@@ -41,7 +41,9 @@ def input_labels(u: fem.Function) -> Any:
     """The index of each local node in the arrays that the mesh was made from. Not collective."""
     geometry, labels = u.function_space.mesh.geometry, np.empty(len(u.x.array), np.int64)
     dofmap = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
-    labels[u.function_space.dofmap.list] = geometry.input_global_indices[dofmap[:, :3]]
+    labels[u.function_space.dofmap.list] = geometry.input_global_indices[
+        dofmap[:, : u.function_space.dofmap.list.shape[1]]
+    ]
     return labels
 
 

@@ -1,8 +1,10 @@
 """Meshes from arrays, and the two coarse meshes that the paper's experiments refine."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -38,6 +40,17 @@ def distribute(make: Callable[[], Simplices], comm: MPI.Comm = MPI.COMM_WORLD) -
     )
     x, cells = points.reshape(-1, gdim).astype(dtype), cells.reshape(-1, corners).astype(np.int64)
     return mesh.create_mesh(comm, cells=cells, x=x, e=ufl.Mesh(element))
+
+
+def cube_grid(counts: Sequence[int], keep: Callable[[Any], Any] | None = None) -> Simplices:
+    """The unit cube in boxes of six tetrahedra, or those boxes whose centres `keep` selects."""
+    index = np.indices(np.add(counts, 1)).reshape(3, -1).T
+    corner = np.flatnonzero((index < counts).all(axis=1))
+    if keep is not None:
+        corner = corner[keep(((index[corner] + 0.5) / counts).T)]
+    strides = (counts[1] + 1) * (counts[2] + 1), counts[2] + 1, 1
+    paths = [np.cumsum([0, *order]) for order in permutations(strides)]
+    return index / counts, (corner[:, None, None] + paths).reshape(-1, 4)
 
 
 def refined(msh: mesh.Mesh, times: int = 1) -> mesh.Mesh:

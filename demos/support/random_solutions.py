@@ -1,4 +1,4 @@
-"""Random convex functions with their exact det D²u, made for points y in the unit disc."""
+"""Random convex functions with their exact det D²u, made for points y in the unit ball."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from .random_meshes import rotation
+
 
 class Convex(NamedTuple):
-    """A function of y, and the entries xx, xy and yy of its Hessian."""
+    """A function of y, and its Hessian at each point."""
 
     value: Callable[[Any], Any]
     hessian: Callable[[Any], Any]
@@ -16,8 +18,7 @@ class Convex(NamedTuple):
 
     def det(self, y: Any) -> Any:
         """Its det D²u."""
-        xx, xy, yy = self.hessian(y)
-        return np.maximum(xx * yy - xy**2, 0) * (not self.degenerate)
+        return np.maximum(np.linalg.det(self.hessian(y)), 0) * (not self.degenerate)
 
 
 # A function of one variable, as its value and its first two derivatives.
@@ -31,30 +32,29 @@ def _sum(*terms: tuple[float, Convex]) -> Convex:
     )
 
 
-def _unit(angle: float) -> Any:
-    return np.array([np.cos(angle), np.sin(angle)])
+def _frame(rng: Generator, d: int) -> Any:
+    """Perpendicular unit vectors at a random angle, as rows."""
+    return rotation(rng, d).T
 
 
-def _outer(e: Any) -> Any:
-    return np.array([e[0] ** 2, e[0] * e[1], e[1] ** 2])
-
-
-def _ridge(profile: Profile, angle: float) -> Convex:
+def _ridge(profile: Profile, e: Any) -> Convex:
     """The profile along one direction."""
-    e = _unit(angle)
-    return Convex(lambda y: profile(e @ y)[0], lambda y: np.outer(_outer(e), profile(e @ y)[2]))
+    return Convex(
+        lambda y: profile(e @ y)[0], lambda y: np.multiply.outer(profile(e @ y)[2], np.outer(e, e))
+    )
 
 
 def _radial(profile: Profile, centre: Any) -> Convex:
     """The profile of the distance from a point."""
 
     def hessian(y: Any) -> Any:
-        offset = y - centre[:, None]
-        r = np.maximum(np.hypot(*offset), 1e-12)
+        offset = y.T - centre
+        r = np.maximum(np.linalg.norm(offset, axis=1), 1e-12)[:, None, None]
         _, slope, bend = profile(r)
-        return (bend - slope / r) * _outer(offset / r) + np.outer([1, 0, 1], slope / r)
+        outward = offset[:, None] * offset[..., None] / r**2
+        return (bend - slope / r) * outward + slope / r * np.eye(len(centre))
 
-    return Convex(lambda y: profile(np.hypot(*(y - centre[:, None])))[0], hessian)
+    return Convex(lambda y: profile(np.linalg.norm(y.T - centre, axis=1))[0], hessian)
 
 
 def _exponential(rate: float) -> Profile:
@@ -79,53 +79,56 @@ def _sphere(radius: float) -> Profile:
     return lambda t: (-(z := np.sqrt(radius**2 - t**2)), t / z, radius**2 / z**3)
 
 
-_BOWL = _radial(lambda t: (t**2 / 2, t, 1 + 0 * t), np.zeros(2))
+def _bowl(d: int) -> Convex:
+    return _radial(lambda t: (t**2 / 2, t, 1 + 0 * t), np.zeros(d))
 
 
-def _angle(rng: Generator) -> float:
-    return rng.uniform(0, 2 * np.pi)
+def _cone(rng: Generator, d: int) -> Convex:
+    """Its apex lies outside, so its straight lines fan out across the ball."""
+    return _radial(_power(1, 0), rng.uniform(1.2, 3) * _frame(rng, d)[0])
 
 
-def _cone(rng: Generator) -> Convex:
-    """Its apex lies outside, so its straight lines fan out across the disc."""
-    return _radial(_power(1, 0), rng.uniform(1.2, 3) * _unit(_angle(rng)))
+def _smooth(rng: Generator, d: int, spacing: float) -> Convex:
+    waves = [_ridge(_exponential(rng.uniform(0.5, 2.5)), _frame(rng, d)[0]) for _ in range(3)]
+    return _sum((rng.uniform(0.2, 1), _bowl(d)), *((rng.uniform(0.2, 1), wave) for wave in waves))
 
 
-def _smooth(rng: Generator, spacing: float) -> Convex:
-    waves = [_ridge(_exponential(rng.uniform(0.5, 2.5)), _angle(rng)) for _ in range(3)]
-    return _sum((rng.uniform(0.2, 1), _BOWL), *((rng.uniform(0.2, 1), wave) for wave in waves))
+def _valley(rng: Generator, d: int, spacing: float) -> Convex:
+    """In space its middle eigenvalue lies anywhere between the others."""
+    (across, along, *others), ratio = _frame(rng, d), 10 ** rng.uniform(1, 4)
+    wall = (
+        _cone(rng, d) if rng.random() < 0.3 else _ridge(_exponential(rng.uniform(0.1, 2)), across)
+    )
+    floor = _ridge(_exponential(rng.uniform(0.1, 1)), along)
+    middle = [(ratio ** -rng.random(), _ridge(_exponential(1), e)) for e in others]
+    return _sum((1, wall), (0.5 / ratio, _bowl(d)), (0.5 / ratio, floor), *middle)
 
 
-def _valley(rng: Generator, spacing: float) -> Convex:
-    angle, ratio = _angle(rng), 10 ** rng.uniform(1, 4)
-    wall = _cone(rng) if rng.random() < 0.3 else _ridge(_exponential(rng.uniform(0.1, 2)), angle)
-    floor = _ridge(_exponential(rng.uniform(0.1, 1)), angle + np.pi / 2)
-    return _sum((1, wall), (0.5 / ratio, _BOWL), (0.5 / ratio, floor))
-
-
-def _spike(rng: Generator, spacing: float) -> Convex:
+def _spike(rng: Generator, d: int, spacing: float) -> Convex:
     """The det gathers within a few cells. Nodal values cannot describe a narrower one."""
-    peak = _radial(_hyperbola(rng.uniform(1.5, 4) * spacing), rng.uniform(-0.3, 0.3, 2))
-    return _sum((1, peak), (10 ** rng.uniform(-2, 0), _BOWL))
+    peak = _radial(_hyperbola(rng.uniform(1.5, 4) * spacing), rng.uniform(-0.3, 0.3, d))
+    return _sum((1, peak), (10 ** rng.uniform(-2, 0), _bowl(d)))
 
 
-def _flat(rng: Generator, spacing: float) -> Convex:
-    return _radial(_power(rng.uniform(2, 3), rng.uniform(0.1, 0.4)), rng.uniform(-0.2, 0.2, 2))
+def _flat(rng: Generator, d: int, spacing: float) -> Convex:
+    return _radial(_power(rng.uniform(2, 3), rng.uniform(0.1, 0.4)), rng.uniform(-0.2, 0.2, d))
 
 
-def _steep(rng: Generator, spacing: float) -> Convex:
+def _steep(rng: Generator, d: int, spacing: float) -> Convex:
     if rng.random() < 0.5:
-        return _radial(_sphere(1 + 10 ** rng.uniform(-3, -1)), np.zeros(2))
-    return _sum((1, _ridge(_exponential(rng.uniform(4, 8)), _angle(rng))), (1, _BOWL))
+        return _radial(_sphere(1 + 10 ** rng.uniform(-3, -1)), np.zeros(d))
+    return _sum((1, _ridge(_exponential(rng.uniform(4, 8)), _frame(rng, d)[0])), (1, _bowl(d)))
 
 
-def _degenerate(rng: Generator, spacing: float) -> Convex:
+def _degenerate(rng: Generator, d: int, spacing: float) -> Convex:
     profiles = [_exponential(rng.uniform(0.5, 3)), _power(rng.uniform(2, 4), 0), _power(1, 0)]
-    choices = [_cone(rng), *(_ridge(profile, _angle(rng)) for profile in profiles)]
+    choices = [_cone(rng, d), *(_ridge(profile, _frame(rng, d)[0]) for profile in profiles)]
+    # In space, a sum of two ridges is straight along one direction only.
+    choices += [_sum((1, choices[1]), (1, choices[2]))] * (d == 3)
     return choices[rng.integers(len(choices))]._replace(degenerate=True)
 
 
-# Each takes a generator, and the length of the mesh's longest edge.
+# Each takes a generator, the dimension, and the length of the mesh's longest edge.
 FAMILIES = {
     "smooth": _smooth,
     "thin valley": _valley,

@@ -11,7 +11,7 @@ from dolfinx_sl_ma import MongeAmpereProblem
 
 from .measures import Field, interpolation_error, max_error
 from .meshes import distribute
-from .random_meshes import MESHES, SHAPES, random_mesh, rotation
+from .random_meshes import KINDS, SHAPES, random_mesh, rotation
 from .random_solutions import FAMILIES
 
 
@@ -34,32 +34,34 @@ class Outcome(NamedTuple):
     error: float
 
 
-def _onto_the_disc(rng: np.random.Generator, points: Any, cells: Any) -> tuple[Any, Any, float]:
-    """A map y = A(x − centre) into the unit disc, and the longest edge there.
+def _into_the_ball(rng: np.random.Generator, points: Any, cells: Any) -> tuple[Any, Any, float]:
+    """A map y = A(x − centre) into the unit ball, and the longest edge there.
 
     Half of the maps are similarities. The others make the domain round, so that the solution is
     stretched along with it.
     """
-    centre, A = points.mean(axis=0), rotation(rng)
+    centre, A = points.mean(axis=0), rotation(rng, points.shape[1])
     if rng.random() < 0.5:
         A = A @ np.linalg.inv(np.linalg.cholesky(np.cov(points.T)))
     y = (points - centre) @ A.T
     radius = np.linalg.norm(y, axis=1).max()
-    longest = np.linalg.norm(y[cells] - y[np.roll(cells, 1, axis=1)], axis=2).max()
+    longest = np.linalg.norm(y[cells[:, None]] - y[cells[..., None]], axis=3).max()
     return A / radius, centre, longest / radius
 
 
-def problem(seed: int, index: int, comm: MPI.Comm = MPI.COMM_WORLD, nodes: int = 3000) -> Problem:
+def problem(
+    seed: int, index: int, comm: MPI.Comm = MPI.COMM_WORLD, nodes: int = 3000, d: int = 2
+) -> Problem:
     """Any 24 problems in a row pair each family with each kind of mesh. Collective."""
     rng = np.random.default_rng([seed, index])
     family = list(FAMILIES)[index % len(FAMILIES)]
-    kind, shape = list(MESHES)[index // len(FAMILIES) % len(MESHES)], str(rng.choice(SHAPES))
-    arrays = random_mesh(rng, kind, shape, nodes)
-    A, centre, spacing = _onto_the_disc(rng, *arrays)
-    convex = FAMILIES[family](rng, spacing)
+    kind, shape = KINDS[index // len(FAMILIES) % len(KINDS)], str(rng.choice(SHAPES))
+    arrays = random_mesh(rng, kind, shape, nodes, d)
+    A, centre, spacing = _into_the_ball(rng, *arrays)
+    convex = FAMILIES[family](rng, d, spacing)
 
     def y(x: Any) -> Any:
-        return A @ (x[:2] - centre[:, None])
+        return A @ (x[:d] - centre[:, None])
 
     return Problem(
         family,

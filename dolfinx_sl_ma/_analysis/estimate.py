@@ -5,16 +5,17 @@ from itertools import combinations
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Mask
 from .._mesh.nodes import Nodes
 from .._stencils.recovery import Recovery
 
 
-def largest_sag(nodes: Nodes, u: Floats) -> Floats:
+def largest_sag(nodes: Nodes, u: Floats, degenerate: Mask) -> Floats:
     """The largest error of interpolation on the edges at each owned node. Collective.
 
     At an edge's midpoint, a convex function sags by at most a quarter of the change in its slope
-    times the length. A quadratic sags by half as much, and a kink by all of it.
+    times the length. A quadratic sags by half as much, and a kink by all of it. Where f = 0, at the
+    `degenerate` nodes, it counts twice: they are lifted by a sag too, however long their lines are.
     """
     recovery = Recovery(nodes)
     try:
@@ -26,4 +27,4 @@ def largest_sag(nodes: Nodes, u: Floats) -> Floats:
         change = (gradient[heads] - gradient[tails]) * (nodes.points[heads] - nodes.points[tails])
         for ends in (tails, heads):
             np.maximum.at(sag, ends, np.abs(change.sum(axis=1)) / 4)
-    return nodes.combined(sag, PETSc.InsertMode.MAX_VALUES)[: nodes.num_owned]
+    return nodes.combined(sag, PETSc.InsertMode.MAX_VALUES)[: nodes.num_owned] * (1 + degenerate)

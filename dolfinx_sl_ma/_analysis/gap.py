@@ -10,6 +10,7 @@ from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
 from .._stencils.metric import local_axes
 from .._stencils.neighbourhoods import Neighbourhoods
+from .convexity import bulges, zones_with
 
 _MAX_RINGS = 10
 _MOST_SKIPPED = 2
@@ -17,7 +18,7 @@ _MOST_SKIPPED = 2
 _SURPLUS = 4
 _DECAY = 2
 # The boundary data lifts the first layer of nodes, but leaves it at least this share of a true gap.
-_LEFT_IN_FIRST_LAYER = 1 / 4
+_LEFT_IN_FIRST_LAYER = 1 / 3
 
 
 def _first_known(*choices: Floats) -> Floats:
@@ -34,10 +35,14 @@ def _layers(patch: Patch, boundary: Mask) -> list[Mask]:
     return layers
 
 
-def boundary_gap(nodes: Nodes, u: Floats) -> Floats:
-    """U minus its limit from inside, at the owned nodes: 0 but on the boundary. Collective."""
+def boundary_gap(nodes: Nodes, u: Floats, bounded_source: bool) -> Floats:
+    """At the owned nodes: 0 inside, and on the boundary u minus its limit from inside. Collective.
+
+    With a `bounded_source`, only convexity can keep u from its data. So a stretch of the boundary
+    has a gap only if the data bulges somewhere on it.
+    """
     centres = np.flatnonzero(nodes.boundary)
-    to_local = np.linalg.inv(local_axes(nodes)[centres])
+    to_local = local_axes(nodes)[1][centres]
     patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS + _MOST_SKIPPED) * nodes.boundary)
     values, layers = patch.gather(u), _layers(patch, patch.gather(nodes.boundary.astype(float)) > 0)
     patch.destroy()
@@ -53,10 +58,16 @@ def boundary_gap(nodes: Nodes, u: Floats) -> Floats:
 
     gap = np.zeros(nodes.num_owned)
     with shared_errors(nodes.comm):
-        size, nearest = _first_known(*(jump(skipped, 2) for skipped in (2, 1, 0))), jump(0, 3)
-        # A true gap looks alike to all fits. Where u is merely steep, a higher degree sees less of
-        # it, and where u bends within the skipped layers, a nearer fit does.
-        by_degree = _first_known(3 * jump(1, 3) - jump(1, 1), 3 * nearest - jump(0, 1))
-        evident = np.min([size, by_degree, nearest / _LEFT_IN_FIRST_LAYER], axis=0)
+        size = _first_known(*(jump(skipped, degree=2) for skipped in (2, 1, 0)))
+        planar, cubic = ([jump(skipped, degree) for skipped in (0, 1)] for degree in (1, 3))
+        # A true gap looks alike to all fits. Where u is merely steep, a cubic sees a third of what
+        # a plane does. Where u bends within the skipped layers, a nearer fit sees little.
+        by_degree = _first_known(3 * cubic[1] - planar[1], 3 * cubic[0] - planar[0])
+        evident = np.min([size, by_degree, cubic[0] / _LEFT_IN_FIRST_LAYER], axis=0)
         gap[centres] = np.fmax(evident, 0)
-    return gap
+        if not bounded_source:
+            return gap
+        chosen, everywhere = gap[centres] > 0, np.ones(len(values), bool)
+        ring = Neighbourhoods(patch, centres[chosen], to_local[chosen], everywhere, 1, 1)
+        seeds = centres[chosen][bulges(ring, values)]
+    return gap * zones_with(nodes, gap > 0, seeds)

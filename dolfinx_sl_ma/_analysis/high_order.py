@@ -158,7 +158,9 @@ class HighOrderStage:
     def improve(self, nodes: Nodes, monotone: Floats, source: Source, resolution: float) -> Verdict:
         """Solve the fitted scheme from the monotone solution, and judge the result."""
         if not anywhere(nodes.comm, source.positive.any()):
-            return Verdict(None, "f vanishes everywhere, which leaves the fitted scheme degenerate")
+            return Verdict(
+                None, "f is positive at no interior node, so the fitted scheme degenerates"
+            )
         if self._stencil is None:
             self._stencil = FittedStencil(nodes)
         try:

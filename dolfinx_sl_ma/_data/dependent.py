@@ -78,16 +78,18 @@ class DependentData:
         """A rough f, for its size: at the guess or the plane, with g's slope. Collective."""
         u = plane.values if guess is None else guess
         psi = self._evaluate(nodes, u, np.tile(plane.gradient, (len(u), 1)))[:, 0]
-        return as_f(self._name, np.where(np.isfinite(psi), psi, 0))
+        return as_f(self._name, np.where(np.isfinite(psi), psi, 0), nodes.dimension)
 
     def linearize(self, nodes: Nodes, units: Units, v: Floats, gradient: Floats) -> Linearized:
         """Everything in the solver's units. A negative ψ counts as 0. Collective."""
         values = self._evaluate(nodes, units.to_u(v), units.plane.gradient + units.scale * gradient)
-        psi, f = values[:, 0], as_f(self._name, values[:, 0])
+        psi, f = values[:, 0], as_f(self._name, values[:, 0], nodes.dimension)
         self._last, self.last_f = psi, f
         with np.errstate(all="ignore"):
-            derivatives = values[:, 1:] * (2 / f[:, None] if self._name == "det" else 1)
-        # The square root, here or in the user's expression, has no derivative at 0.
+            derivatives = values[:, 1:] * (
+                (f / (nodes.dimension * psi))[:, None] if self._name == "det" else 1
+            )
+        # The root, here or in the user's expression, has no derivative at 0.
         derivatives[(psi[:, None] <= 0) | ~np.isfinite(derivatives)] = 0
         in_plane = derivatives[:, 1:] @ nodes.axes.T[: len(self._gradient)]
         return Linearized(f / units.scale, derivatives[:, 0], in_plane)

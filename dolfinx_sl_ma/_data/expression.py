@@ -81,7 +81,7 @@ class VertexExpression:
 
     def __init__(self, name: str, expression: Expr, msh: mesh.Mesh) -> None:
         self._mesh = msh
-        self._cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+        self._cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
         self._functions = extract_coefficients(expression)
         dtype = msh.geometry.x.dtype
         vertices = _reference_vertices(msh.topology.dim).astype(dtype)
@@ -114,7 +114,7 @@ class VertexExpression:
             return np.where(trials[0] == trials[1], trials[0], self._tabulate())
 
     def _tabulate(self) -> Floats:
-        shape = (len(self._cells), 3, self._compiled.value_size)
+        shape = (len(self._cells), self._mesh.topology.dim + 1, self._compiled.value_size)
         if len(self._cells) == 0:
             return np.empty(shape)
         values = self._compiled.eval(self._mesh, self._cells)

@@ -1,4 +1,4 @@
-"""The right-hand side, given as f or as det = (f/2)²."""
+"""The right-hand side, given as f or as det = (f/d)ᵈ."""
 
 from typing import Any
 
@@ -15,10 +15,10 @@ from .units import Plane
 _ROUNDING_UNITS = 1e4
 
 
-def as_f(name: str, values: Floats) -> Floats:
+def as_f(name: str, values: Floats, dimension: int) -> Floats:
     """Convert values of "f" or "det" to values of f. Negative ones count as 0."""
     values = np.maximum(values, 0)
-    return 2 * np.sqrt(values) if name == "det" else values
+    return dimension * values ** (1 / dimension) if name == "det" else values
 
 
 def check_values(name: str, values: Floats, nodes: Nodes, plane: Plane, eps: float) -> None:
@@ -29,7 +29,7 @@ def check_values(name: str, values: Floats, nodes: Nodes, plane: Plane, eps: flo
         "It may be NaN or infinite on the boundary only.",
     )
     # Data that is all rounding error has no scale of its own, but the boundary data has one.
-    from_g = plane.curvature**2 if name == "det" else plane.curvature
+    from_g = plane.curvature**nodes.dimension if name == "det" else plane.curvature
     tolerance = min(_ROUNDING_UNITS * eps, 1e-6) * max(largest(nodes.comm, values), from_g)
     nodes.refuse(
         nodes.interior[values < -tolerance],
@@ -48,4 +48,4 @@ class GivenData:
         """Give f at the owned nodes, and 0 on the boundary. Collective."""
         values = self._data.read(nodes, nodes.interior, keep_negative=True)
         check_values(self._data.name, values, nodes, plane, max(nodes.eps, self._data.eps))
-        return nodes.padded(as_f(self._data.name, values))
+        return nodes.padded(as_f(self._data.name, values, nodes.dimension))

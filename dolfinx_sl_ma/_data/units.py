@@ -1,5 +1,7 @@
 """The dimensionless unknown v that the solver works with: u = plane + scale · v."""
 
+from itertools import product
+
 from mpi4py import MPI
 
 import numpy as np
@@ -49,9 +51,12 @@ class Plane:
 
 
 def _spans_the_domain(nodes: Nodes, marked: Mask) -> bool:
-    """Whether a polygon of 16 sides around some owned nodes covers enough of it. Collective."""
-    angles = np.pi / 8 * np.arange(16)
-    normals, points = np.array([np.cos(angles), np.sin(angles)]), nodes.points[: nodes.num_owned]
+    """Whether a polytope around some owned nodes covers enough of it. Collective."""
+    lattice = np.array(list(product(range(-2, 3), repeat=nodes.dimension)))
+    normals, points = (
+        lattice[np.gcd.reduce(lattice, axis=1) == 1].T,
+        nodes.points[: nodes.num_owned],
+    )
     bounds = reduced(nodes.comm, (points[marked] @ normals).max(axis=0, initial=-np.inf), MPI.MAX)
     inside = np.ones(len(points), bool)
     for normal, bound in zip(normals.T, bounds, strict=True):
@@ -89,7 +94,7 @@ class Units:
 
     def __init__(self, nodes: Nodes, planes: tuple[Plane, Plane], f: Floats) -> None:
         """`f` holds the values at the owned nodes, and 0 on the boundary."""
-        (whole, low), sag = planes, nodes.mean(f) * nodes.length**2 / 16
+        (whole, low), sag = planes, nodes.mean(f) * nodes.length**2 / (8 * nodes.dimension)
         self.plane, size, rounding = low, low.variation + sag, EPS * low.magnitude
         if low is not whole and size <= 16 * rounding:
             # The solution is flat between the low values, and so has no size of its own.

@@ -6,11 +6,12 @@ from scipy.sparse import csr_array
 from .._base.arrays import Floats, Mask
 from .._mesh.nodes import Nodes
 from .._solver.system import Groups
-from .._stencils.lines import BASE_LENGTH, Lines
-from .._stencils.moments import NUM_BASE
+from .enrichment import Enrichment
 from .equation import Gradient
 from .gradient import limited_gradient, slope_floor
-from .mixing import Policy, mix
+
+# The nodes in a group of the preconditioner, by dimension.
+_GROUP_SIZE = {2: 30, 3: 100}
 
 
 class MomentOperator:
@@ -22,15 +23,16 @@ class MomentOperator:
         last: The v on the patch and the rows' local f, at which it was last evaluated.
     """
 
-    def __init__(self, nodes: Nodes, lines: Lines, policy: Policy) -> None:
-        self.patch = lines.patch
-        self._nodes, self._lines, self._policy = nodes, lines, policy
+    def __init__(self, nodes: Nodes, enrichment: Enrichment) -> None:
+        self._nodes, self._mix = nodes, enrichment.mix
+        self._lines, self._policy = enrichment.lines, enrichment.policy
+        self.patch = self._lines.patch
 
     def evaluate(self, v: Floats, f: Floats) -> tuple[Floats, Floats]:
         """H and its derivative by f."""
         nodes, lines = self._nodes, self._lines
         self.last = v, f[nodes.interior] * lines.cell_size
-        H, root = mix(lines.arrays, *self.last, self._policy)
+        H, root = self._mix(lines.arrays, *self.last, self._policy)
         return nodes.padded(H), nodes.padded(root * lines.cell_size)
 
     def derivative(self) -> csr_array:
@@ -38,14 +40,14 @@ class MomentOperator:
         return self._lines.matrix(*self._policy)
 
     def laplacian(self) -> tuple[csr_array, Floats]:
-        """The rows of −Δ in the local coordinates, as two lines see it, and their scales."""
-        across = [0, NUM_BASE // 2]
-        moments = self._lines.arrays.moments[across]
-        shares = moments[::-1, :, 0] / moments[..., 0].sum(axis=0)
-        a, b, c = (shares[..., None] * moments).sum(axis=0).T
-        slots = np.tile(across, (len(a), 1))
-        scales = np.sqrt(a**2 - b**2 - c**2) * self._lines.cell_size
-        return self._lines.matrix(slots, np.ascontiguousarray(shares.T)), self._nodes.padded(scales)
+        """The rows of −Δ in the local coordinates, as the axes' lines see it, and their scales."""
+        nodes, lines, rows = self._nodes, self._lines, np.arange(len(self._nodes.interior))
+        slots = np.tile(lines.layout.axes, (len(rows), 1))
+        moments = lines.moments_of(rows, slots)
+        shares = 1 / np.einsum("rlii->rl", moments)
+        shares /= shares.sum(axis=1, keepdims=True)
+        roots = np.linalg.det(np.einsum("rl,rlij->rij", shares, moments)) ** (1 / nodes.dimension)
+        return lines.matrix(slots, shares), nodes.padded(roots * lines.cell_size)
 
     def gradient(self, v: Floats) -> Gradient:
         """The gradient from the arms of the base lines. Collective."""
@@ -56,7 +58,7 @@ class MomentOperator:
 
         def derivative(factors: Floats) -> csr_array:
             by_line = np.einsum("ri,ril->rl", factors[nodes.interior], arms.combination)
-            offsets = 2 * NUM_BASE * np.concatenate([[0], np.cumsum(~nodes.boundary)])
+            offsets = slopes.shape[1] * np.concatenate([[0], np.cumsum(~nodes.boundary)])
             entries = (np.tile(by_line, 2) * by_slope).ravel(), np.arange(slopes.size), offsets
             return (
                 csr_array(entries, (nodes.num_owned, slopes.size)) @ arms.matrix
@@ -68,4 +70,4 @@ class MomentOperator:
         """Where f = 0 each row follows one line, and sums over groups of nodes do not help."""
         order = self._nodes.interior[self._lines.spatial_order]
         members = order[elliptic[order]]
-        return Groups(members, np.full(len(members), BASE_LENGTH**-2))
+        return Groups(members, np.full(len(members), 1 / _GROUP_SIZE[self._nodes.dimension]))

@@ -1,4 +1,4 @@
-"""The triangles of a DOLFINx mesh, in coordinates of their own plane."""
+"""The cells of a DOLFINx mesh: their kind, their size, and the plane of triangles."""
 
 from mpi4py import MPI
 
@@ -9,18 +9,32 @@ from .._base.arrays import Floats
 from .._base.compat import geometry_dofmap
 from .._base.parallel import largest, reduced
 
+MEASURE = {2: "area", 3: "volume"}
 
-def check_triangles(msh: mesh.Mesh) -> None:
-    """Refuse all but triangle meshes."""
+
+def check_cells(msh: mesh.Mesh) -> None:
+    """Refuse all but meshes of triangles or tetrahedra."""
     if not isinstance(msh, mesh.Mesh):
         raise TypeError(f"Expected a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
-    if msh.topology.cell_type != mesh.CellType.triangle:
+    if msh.topology.cell_type not in (mesh.CellType.triangle, mesh.CellType.tetrahedron):
         raise ValueError(
-            f"The mesh has {msh.topology.cell_type.name} cells, but only triangles are supported. "
-            "Mesh a planar domain with triangles (cell_type=CellType.triangle)."
+            f"The mesh has {msh.topology.cell_type.name} cells, but only triangles and tetrahedra "
+            "are supported. Mesh the domain with cell_type=CellType.triangle or tetrahedron."
         )
-    if msh.topology.index_map(2).size_global == 0:
+    if msh.topology.index_map(msh.topology.dim).size_global == 0:
         raise ValueError("The mesh has no cells. Check how it was read or extracted.")
+
+
+def measures(corners: Floats) -> Floats:
+    """The lengths, areas or volumes of simplices, given by simplex, corner and axis."""
+    edges = corners[:, 1:] - corners[:, :1]
+    edges = np.pad(edges, ((0, 0), (0, 0), (0, 3 - edges.shape[2])))
+    if edges.shape[1] == 1:
+        return np.linalg.norm(edges[:, 0], axis=1)
+    normals = np.cross(edges[:, 0], edges[:, 1])
+    if edges.shape[1] == 2:
+        return np.linalg.norm(normals, axis=1) / 2
+    return np.abs(np.einsum("ci,ci->c", normals, edges[:, 2])) / 6
 
 
 def mesh_size(msh: mesh.Mesh) -> float:
@@ -28,28 +42,44 @@ def mesh_size(msh: mesh.Mesh) -> float:
 
     This is the paper's h: its stencil is `stencil_width=m * mesh_size(msh)`.
     """
-    check_triangles(msh)
-    cell_map = msh.topology.index_map(2)
-    vertices = geometry_dofmap(msh)[: cell_map.size_local, :3]
-    p, q, r = (msh.geometry.x[vertices[:, v]].astype(np.float64) for v in range(3))
-    a, b, c, twice_area = (
-        np.linalg.norm(w, axis=1) for w in (q - p, r - q, p - r, np.cross(q - p, r - p))
+    check_cells(msh)
+    dimension = msh.topology.dim
+    cell_map = msh.topology.index_map(dimension)
+    corners = msh.geometry.x[geometry_dofmap(msh)[: cell_map.size_local, : dimension + 1]].astype(
+        np.float64
     )
-    if largest(msh.comm, -twice_area) == 0:
-        raise ValueError("The mesh has cells of zero area. Merge their nodes, or remesh.")
-    return float(reduced(msh.comm, np.sum(a * b * c / twice_area)) / cell_map.size_global)
+    sizes = measures(corners)
+    if largest(msh.comm, -sizes) == 0:
+        raise ValueError(
+            f"The mesh has cells of zero {MEASURE[dimension]}. Merge their nodes, or remesh."
+        )
+    a, b, c = (
+        np.linalg.norm(corners[:, i] - corners[:, i - 1 if i else 2], axis=1) for i in range(3)
+    )
+    if dimension == 2:
+        diameters = a * b * c / (2 * sizes)
+    else:  # Crelle's formula, in the products of opposite edges.
+        a, b, c = (
+            e * np.linalg.norm(corners[:, 3] - corners[:, i], axis=1)
+            for e, i in ((a, 1), (b, 2), (c, 0))
+        )
+        diameters = np.sqrt(np.abs((a + b + c) * (a + b - c) * (a - b + c) * (b + c - a))) / (
+            12 * sizes
+        )
+    return float(reduced(msh.comm, diameters.sum()) / cell_map.size_global)
 
 
-def flatten(comm: MPI.Comm, x: Floats, eps: float) -> tuple[Floats, Floats, Floats]:
-    """Express points in space by two coordinates of their plane. Collective.
+def flatten(comm: MPI.Comm, x: Floats, dimension: int, eps: float) -> tuple[Floats, Floats, Floats]:
+    """Express points in space by as many coordinates as the cells have. Collective.
 
     Args:
         comm: The mesh's communicator.
         x: The points, with shape (n, 3).
+        dimension: That of the cells.
         eps: The precision in which the mesh stores them.
 
     Returns:
-        The planar points, the origin, and the plane's two axes as rows. The origin is the point of
+        The new points, the origin, and the axes as rows. The origin is the point of
         the bounding box nearest to zero, so neither map coordinates nor tiny cells lose digits.
     """
     low = reduced(comm, [column.min(initial=np.inf) for column in x.T], MPI.MIN)
@@ -59,15 +89,16 @@ def flatten(comm: MPI.Comm, x: Floats, eps: float) -> tuple[Floats, Floats, Floa
     origin = np.clip(0.0, low, high)
     x = x - origin
     tolerance = 1e-9 * np.max(high - low) + 16 * eps * np.max(np.abs([low, high]))
-    if high[2] - low[2] <= tolerance:
-        return np.ascontiguousarray(x[:, :2]), origin, np.eye(3)[:2]
+    if dimension == 3 or high[2] - low[2] <= tolerance:
+        return np.ascontiguousarray(x[:, :dimension]), origin, np.eye(3)[:dimension]
 
     centred = x - reduced(comm, x.sum(axis=0)) / reduced(comm, len(x))
     normal = np.linalg.eigh(reduced(comm, centred.T @ centred)).eigenvectors[:, 0]
     if (bulge := largest(comm, np.abs(centred @ normal))) > tolerance:
         raise ValueError(
             f"The mesh is a non-planar surface: it leaves its mean plane by {bulge:.3g}. "
-            "The equation is posed in a plane, so project the mesh onto one."
+            "The equation is posed in a plane, so project the mesh onto one, or fill it "
+            "with tetrahedra."
         )
     shadows = np.eye(3) - np.outer(normal, normal)
     first = shadows[0] if abs(normal[0]) < 0.9 else shadows[1]

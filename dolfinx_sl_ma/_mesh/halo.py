@@ -30,8 +30,8 @@ class Patch:
 
     Attributes:
         global_index: The global dof number of each node.
-        points: The nodes' planar coordinates.
-        cells: Their triangles, anticlockwise.
+        points: The nodes' coordinates, for triangles in their plane.
+        cells: Their simplices. Triangles run anticlockwise.
         star: The cells around node i are `star[offsets[i]:offsets[i + 1]]`.
         neighbours: The cell across the facet opposite each corner, negative on the outline.
         arrays: All of these, for kernels.
@@ -53,8 +53,8 @@ class Patch:
         self.owned = slice(start, start + nodes.num_owned)
 
         self.offsets, self.star = topology.cells_around_nodes(self.cells, len(self.points))
-        self.neighbours = topology.cell_neighbours(self.cells, self.offsets, self.star)
-        self.arrays = topology.Triangles(
+        self.neighbours = topology.cell_neighbours(self.points, self.cells, self.offsets, self.star)
+        self.arrays = topology.Simplices(
             self.points, self.cells, self.neighbours, self.offsets, self.star
         )
         cell, corner = np.nonzero(self.neighbours == topology.OVERLAP)
@@ -79,7 +79,7 @@ class Patch:
         return np.array(self._target.array_r)
 
     def outline(self) -> topology.Outline:
-        """The facets with one cell."""
+        """The facets with one cell, of a mesh of triangles."""
         cell, corner = np.nonzero(self.neighbours == topology.NO_CELL)
         tail, head = self.cells[cell, (corner + 1) % 3], self.cells[cell, (corner + 2) % 3]
         facets = np.hstack([self.points[tail], self.points[head]])
@@ -100,9 +100,8 @@ def _fetch(nodes: Nodes, reach: Floats) -> list[_Piece]:
             proximity.cover(nodes.points[: nodes.num_owned], reach, _BOXES_PER_RANK)
         )
         boxes = proximity.bounding_boxes(nodes.points, nodes.cells)
-        hull = np.hstack(
-            [boxes[:, :2].min(0, initial=np.inf), boxes[:, 2:].max(0, initial=-np.inf)]
-        )
+        low, high = np.hsplit(boxes, 2)
+        hull = np.hstack([low.min(0, initial=np.inf), high.max(0, initial=-np.inf)])
         for rank, region in enumerate(regions):
             if rank != comm.rank and proximity.within_reach(hull[None], *region)[0]:
                 outgoing[rank] = _piece(nodes, nodes.cells[proximity.within_reach(boxes, *region)])

@@ -1,6 +1,8 @@
 """This rank's share of a P1 space, as plain arrays."""
 
-from functools import cached_property
+import math
+from functools import cached_property, reduce
+from itertools import combinations
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,7 +14,7 @@ from petsc4py import PETSc
 from .._base.arrays import Floats, Indices, Mask
 from .._base.compat import geometry_dofmap
 from .._base.parallel import anywhere, reduced
-from .geometry import flatten
+from .geometry import MEASURE, flatten, measures
 
 
 class Facets(NamedTuple):
@@ -30,14 +32,14 @@ class Nodes:
 
     Attributes:
         x: Local, the user's coordinates, with shape (n, 3).
-        points: Local, coordinates in the mesh's plane.
-        axes: The plane's axes in the user's coordinates.
+        points: Local, with as many coordinates as the cells have dimensions.
+        axes: Their axes in the user's coordinates.
         global_index: Local, the global dof numbers.
-        cells: The owned cells' local nodes, anticlockwise.
+        cells: The owned cells' local nodes. Triangles run anticlockwise.
         boundary: For each owned node, whether it lies on an exterior facet.
         interior: The owned nodes that do not.
         diameter: The diagonal of the bounding box, which no arm can exceed.
-        length: The domain's length scale 4·area/perimeter: a square's side, a disc's diameter.
+        length: The domain's length scale 2d·size/surface: a cube's side, a ball's diameter.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -52,44 +54,47 @@ class Nodes:
         self.eps = float(np.finfo(msh.geometry.x.dtype).eps)
         self._geometry = msh.geometry.x.copy()
 
+        self.dimension = d = int(msh.topology.dim)
         geometry_node = np.zeros(len(self.global_index), np.int32)
-        geometry_node[V.dofmap.list] = geometry_dofmap(msh)[:, :3]
+        geometry_node[V.dofmap.list] = geometry_dofmap(msh)[:, : d + 1]
         self.x: Floats = self._geometry[geometry_node].astype(np.float64)
-        self.points, self._origin, self.axes = flatten(self.comm, self.x, self.eps)
-        self.dimension: int = msh.topology.dim
+        self.points, self._origin, self.axes = flatten(self.comm, self.x, d, self.eps)
         self.low = reduced(self.comm, [c.min(initial=np.inf) for c in self.points.T], MPI.MIN)
         self.high = reduced(self.comm, [c.max(initial=-np.inf) for c in self.points.T], MPI.MAX)
         self.diameter = float(np.linalg.norm(self.high - self.low))
 
-        self.cells: Indices = V.dofmap.list[: msh.topology.index_map(2).size_local].astype(np.int32)
-        self._orient_cells()
+        self.cells: Indices = V.dofmap.list[: msh.topology.index_map(d).size_local].astype(np.int32)
+        self._measure_cells()
         self.facets = _exterior_facets(V)
         facets = self.facets.nodes
         on_facets = np.bincount(facets.ravel(), minlength=len(self.x))
         self.boundary: Mask = self.combined(on_facets)[: self.num_owned] > 0
         self.interior: Indices = np.flatnonzero(~self.boundary)
-        edges = self.points[facets[:, 1]] - self.points[facets[:, 0]]
-        perimeter = reduced(self.comm, np.linalg.norm(edges, axis=1).sum())
-        self.length: float = 4 * reduced(self.comm, self._cell_areas.sum()) / perimeter
+        surface = reduced(self.comm, measures(self.points[facets]).sum())
+        self.length: float = 2 * d * reduced(self.comm, self._cell_sizes.sum()) / surface
 
-    def _orient_cells(self) -> None:
-        x, y = (coordinate[self.cells.T] for coordinate in self.points.T)
-        dx, dy = x[[1, 2, 0]] - x, y[[1, 2, 0]] - y
-        twice_area = dx[0] * dy[1] - dy[0] * dx[1]
-        self._cell_areas = np.abs(twice_area) / 2
-        self._cell_edges = np.sqrt(dx**2 + dy**2)
-        rounding = self._cell_edges.max(axis=0) * self.noise(self.points)[self.cells[:, 0]]
+    def _measure_cells(self) -> None:
+        d, corners = self.dimension, [c[self.cells.T] for c in self.points.T]
+        squares = (
+            sum((c[i] - c[j]) ** 2 for c in corners) for i, j in combinations(range(d + 1), 2)
+        )
+        self._cell_diameters = np.sqrt(reduce(np.maximum, squares))
+        # The determinant of the edges at the first corner, by cofactors.
+        x, y, *z = (c[1:] - c[0] for c in corners)
+        minors = [x[i] * y[j] - x[j] * y[i] for i, j in combinations(range(d), 2)]
+        det = z[0][2] * minors[0] - z[0][1] * minors[1] + z[0][0] * minors[2] if z else minors[0]
+        self._cell_sizes = np.abs(det) / math.factorial(d)
+        rounding = self._cell_diameters ** (d - 1) * self.noise(self.points)[self.cells[:, 0]]
         self.refuse(
-            self.cells[np.abs(twice_area) <= rounding / 4, 0],
-            "The mesh has {count} cell(s) of zero area, one of them at {where}. "
+            self.cells[np.abs(det) <= rounding / 4, 0],
+            f"The mesh has {{count}} cell(s) of zero {MEASURE[d]}, one of them at {{where}}. "
             "Merge their nodes, or remesh.",
         )
-        clockwise = twice_area < 0
-        self.cells[clockwise] = self.cells[clockwise, ::-1]
+        self.cells[det < 0, :3] = self.cells[det < 0, 2::-1]
 
     def noise(self, points: Floats) -> Floats:
-        """A bound on the rounding error in the mesh's coordinates around these planar points."""
-        size = np.abs(points[:, 0]) + np.abs(points[:, 1]) + np.abs(self._origin).sum()
+        """A bound on the rounding error in the mesh's coordinates around these points."""
+        size = sum(np.abs(points.T)) + np.abs(self._origin).sum()
         return np.asarray(2 * self.eps * size)
 
     def moved(self) -> bool:
@@ -142,7 +147,7 @@ class Nodes:
     @cached_property
     def area(self) -> Floats:
         """Each owned node's share of the domain. Collective."""
-        return self._sum_over_cells(self._cell_areas / 3)
+        return self._sum_over_cells(self._cell_sizes / (self.dimension + 1))
 
     def mean(self, values: Floats) -> float:
         """The mean over the domain of values at the owned nodes. Collective."""
@@ -152,15 +157,14 @@ class Nodes:
     @cached_property
     def spacing(self) -> Floats:
         """The local h: the mean diameter of the cells around each owned node. Collective."""
-        return self.mean_over_cells(self._cell_edges.max(axis=0))
+        return self.mean_over_cells(self._cell_diameters)
 
     def ring_radius(self, rings: int) -> Floats:
         """A bound on how far a path of `rings` edges leads from each owned node. Collective."""
         radius = np.zeros(len(self.x))
-        longest = self._cell_edges.max(axis=0)
         for _ in range(rings):
-            through_cell = radius[self.cells.T].max(axis=0) + longest
-            np.maximum.at(radius, self.cells.ravel(), np.repeat(through_cell, 3))
+            through_cell = radius[self.cells.T].max(axis=0) + self._cell_diameters
+            np.maximum.at(radius, self.cells.ravel(), np.repeat(through_cell, self.dimension + 1))
             radius = self.combined(radius, PETSc.InsertMode.MAX_VALUES)
         return radius[: self.num_owned]
 

@@ -9,6 +9,8 @@ import numpy as np
 from .._base.arrays import Floats, Indices
 from .._base.jit import helper, kernel
 from .box_tree import LEAF, BoxTree, box_tree, next_box
+from .marching import Vector, coordinates, minus, position
+from .proximity import bounding_boxes
 
 
 class Probes(NamedTuple):
@@ -23,36 +25,15 @@ class Probes(NamedTuple):
 
 
 @helper
-def _fill_gradients(points: Floats, corners: Indices, gradients: Floats) -> None:
-    """Those of a cell's barycentric coordinates but the first. A triangle counts as a prism."""
-    edges = gradients[3:]
-    for i in range(3):
-        for axis in range(3):
-            edges[i, axis] = i == axis
-            if max(i, axis) < points.shape[1]:
-                edges[i, axis] = points[corners[i + 1], axis] - points[corners[0], axis]
-    for i in range(3):
-        for axis in range(3):
-            j, k, a, b = (i + 1) % 3, (i + 2) % 3, (axis + 1) % 3, (axis + 2) % 3
-            gradients[i, axis] = edges[j, a] * edges[k, b] - edges[j, b] * edges[k, a]
-    volume = 0.0
-    for axis in range(3):
-        volume += gradients[0, axis] * edges[0, axis]
-    for i in range(3):
-        for axis in range(3):
-            gradients[i, axis] /= volume
-
-
-@helper
-def _meets(corner: Floats, gradients: Floats, tail: Floats, head: Floats) -> bool:
+def _meets(points: Floats, cells: Indices, cell: int, tail: Vector, head: Vector) -> bool:
     """Whether, on some part of a segment, all barycentric coordinates of a cell are positive."""
-    start, end, rest_at_tail, rest_at_head, d = 0.0, 1.0, 1.0, 1.0, len(corner)
-    for i in range(d + 1):
-        a, b = (0.0, 0.0) if i < d else (rest_at_tail, rest_at_head)
-        for axis in range(d if i < d else 0):
-            a += gradients[i, axis] * (tail[axis] - corner[axis])
-            b += gradients[i, axis] * (head[axis] - corner[axis])
-        rest_at_tail, rest_at_head = rest_at_tail - a, rest_at_head - b
+    (at_tail, rates), start, end = (
+        coordinates(points, cells, cell, tail, minus(head, tail)),
+        0.0,
+        1.0,
+    )
+    for corner in range(cells.shape[1]):
+        a, b = at_tail[corner], at_tail[corner] + rates[corner]
         if a < 0:
             start = max(start, a / (a - b) if b >= 0 else np.inf)
         elif b < 0:
@@ -66,19 +47,14 @@ def _cells_met(
 ) -> Indices:
     """For each probe a cell that it meets, or -1. `names` are the nodes' global numbers."""
     (tails, heads, own), (order, boxes), d = probes, tree, points.shape[1]
-    met, hull, gradients = np.full(len(tails), -1), np.empty(2 * d), np.empty((6, 3))
+    met, hulls = np.full(len(tails), -1), bounding_boxes(points, cells)
     for c in range(len(cells)):
-        for axis in range(d):
-            low, high = np.inf, -np.inf
-            for corner in range(d + 1):
-                low = min(low, points[cells[c, corner], axis])
-                high = max(high, points[cells[c, corner], axis])
-            hull[axis], hull[d + axis] = low, high
-        box, prepared = 1, False
+        box = 1
         while box:
             meets = True
             for axis in range(d):
-                meets &= (boxes[box, axis] <= hull[d + axis]) & (boxes[box, d + axis] >= hull[axis])
+                meets &= boxes[box, axis] <= hulls[c, d + axis]
+                meets &= boxes[box, d + axis] >= hulls[c, axis]
             if meets and 2 * box < len(boxes):
                 box *= 2
                 continue
@@ -88,12 +64,7 @@ def _cells_met(
                 for corner in range(d + 1):
                     for k in range(own.shape[1]):
                         related |= names[cells[c, corner]] == own[p, k]
-                if related:
-                    continue
-                if not prepared:
-                    _fill_gradients(points, cells[c], gradients)
-                    prepared = True
-                if _meets(points[cells[c, 0]], gradients, tails[p], heads[p]):
+                if not related and _meets(points, cells, c, position(tails, p), position(heads, p)):
                     met[p] = c
             box = next_box(box)
     return met

@@ -1,6 +1,6 @@
 """Which things lie near which: a space-filling order, and tests between boxes.
 
-A box is a row (x_min, y_min, x_max, y_max).
+A box is a row of its lower and its upper corner.
 """
 
 import numpy as np
@@ -10,6 +10,13 @@ from .._base.jit import helper, kernel
 
 _BITS = 30
 _BLOCK = 64
+_MORTON_MASKS = (
+    (32, 0x1F00000000FFFF),
+    (16, 0x1F0000FF0000FF),
+    (8, 0x100F00F00F00F00F),
+    (4, 0x10C30C30C30C30C3),
+    (2, 0x1249249249249249),
+)
 
 
 @kernel
@@ -28,19 +35,29 @@ def _hilbert_index(grid_points: Indices) -> Indices:
     return index
 
 
+def _morton_index(unit: Floats) -> Indices:
+    """Interleave the bits of three coordinates."""
+    spread = (unit * (2**21 - 1)).astype(np.int64)
+    for shift, mask in _MORTON_MASKS:
+        spread = (spread | spread << shift) & mask
+    return spread[:, 0] | spread[:, 1] << 1 | spread[:, 2] << 2
+
+
 def spatial_order(points: Floats) -> Indices:
-    """Order points along a Hilbert curve, so that each run of them is compact."""
+    """Order points along a Hilbert curve (in space, Morton's), so that each run is compact."""
     if len(points) == 0:
         return np.empty(0, np.int64)
     shifted = points - points.min(axis=0)
     unit = shifted / (shifted.max() or 1.0)
+    if points.shape[1] == 3:
+        return np.argsort(_morton_index(unit))
     return np.argsort(_hilbert_index((unit * (2**_BITS - 1)).astype(np.int64)))
 
 
 def cover(points: Floats, reach: Floats, count: int) -> tuple[Floats, Floats]:
     """Cover the points by at most `count` boxes. Return them, and the largest reach in each."""
     if len(points) == 0:
-        return np.empty((0, 4)), np.empty(0)
+        return np.empty((0, 2 * points.shape[1])), np.empty(0)
     order = spatial_order(points)
     starts = np.arange(0, len(points), -(-len(points) // count))
     points = points[order]
@@ -50,24 +67,25 @@ def cover(points: Floats, reach: Floats, count: int) -> tuple[Floats, Floats]:
 
 @kernel
 def bounding_boxes(points: Floats, cells: Indices) -> Floats:
-    """The box around each triangle."""
-    boxes = np.empty((len(cells), 4))
+    """The box around each cell."""
+    d = points.shape[1]
+    boxes = np.empty((len(cells), 2 * d))
     for c in range(len(cells)):
-        for axis in range(2):
-            p, q, r = (
-                points[cells[c, 0], axis],
-                points[cells[c, 1], axis],
-                points[cells[c, 2], axis],
-            )
-            boxes[c, axis], boxes[c, axis + 2] = min(p, q, r), max(p, q, r)
+        for axis in range(d):
+            low, high = np.inf, -np.inf
+            for corner in range(d + 1):
+                low = min(low, points[cells[c, corner], axis])
+                high = max(high, points[cells[c, corner], axis])
+            boxes[c, axis], boxes[c, axis + d] = low, high
     return boxes
 
 
 @helper
 def _within(boxes: Floats, i: int, targets: Floats, j: int, distance: float) -> bool:
-    dx = max(boxes[i, 0] - targets[j, 2], targets[j, 0] - boxes[i, 2], 0.0)
-    dy = max(boxes[i, 1] - targets[j, 3], targets[j, 1] - boxes[i, 3], 0.0)
-    return bool(dx * dx + dy * dy <= distance * distance)
+    square, d = 0.0, boxes.shape[1] // 2
+    for a in range(d):
+        square += max(boxes[i, a] - targets[j, a + d], targets[j, a] - boxes[i, a + d], 0.0) ** 2
+    return bool(square <= distance * distance)
 
 
 @kernel
@@ -77,14 +95,14 @@ def within_reach(boxes: Floats, targets: Floats, reach: Floats) -> Mask:
     It is fast if consecutive boxes lie together, since they are screened in blocks.
     """
     marked = np.zeros(len(boxes), np.bool_)
-    hull = np.empty((len(boxes) // _BLOCK + 1, 4))
+    hull, d = np.empty((len(boxes) // _BLOCK + 1, boxes.shape[1])), boxes.shape[1] // 2
     for start in range(0, len(boxes), _BLOCK):
         block, stop = start // _BLOCK, min(start + _BLOCK, len(boxes))
-        for axis in range(2):
+        for axis in range(d):
             low, high = np.inf, -np.inf
             for i in range(start, stop):
-                low, high = min(low, boxes[i, axis]), max(high, boxes[i, axis + 2])
-            hull[block, axis], hull[block, axis + 2] = low, high
+                low, high = min(low, boxes[i, axis]), max(high, boxes[i, axis + d])
+            hull[block, axis], hull[block, axis + d] = low, high
         for j in range(len(targets)):
             if _within(hull, block, targets, j, reach[j]):
                 for i in range(start, stop):

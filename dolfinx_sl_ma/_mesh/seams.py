@@ -7,13 +7,12 @@ from itertools import combinations
 
 import numpy as np
 from dolfinx import la, mesh
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .._base.arrays import Floats, Indices
 from .._base.parallel import anywhere
 from .nodes import Nodes
 from .probes import Meetings, Probes
+from .topology import components
 
 # As shares of a cell's height: a shallower overlap counts as touching, and a wider gap as none.
 _INSIDE, _OUTSIDE = 1e-3, 1e-4
@@ -25,23 +24,18 @@ _REMEDY = (
 )
 
 
-def _components(first: Indices, second: Indices, size: int) -> Indices:
-    links = coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
-    return connected_components(links, directed=False)[1]
-
-
 def _parts(msh: mesh.Mesh) -> Indices:
     """A label for each local cell, the same for those joined through facets. Collective."""
     comm, dim = msh.comm, msh.topology.dim
     facets = msh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     on_facets = la.vector(msh.topology.index_map(dim - 1), dtype=np.float64)
-    local = _components(facets[:, :-1].ravel(), facets[:, 1:].ravel(), len(on_facets.array))
+    local = components(facets[:, :-1].ravel(), facets[:, 1:].ravel(), len(on_facets.array))
     counts = comm.allgather(int(local.max(initial=-1)) + 1)
     on_facets.array[:] = local = local.astype(np.int64) + sum(counts[: comm.rank])
     on_facets.scatter_forward()
     joined = np.column_stack([local, on_facets.array])[local != on_facets.array].astype(np.int64)
     first, second = np.concatenate(comm.allgather(np.unique(joined, axis=0))).T
-    return _components(first, second, sum(counts))[local[facets[:, 0]]]
+    return components(first, second, sum(counts))[local[facets[:, 0]]]
 
 
 def _pushed(nodes: Nodes, inset: float, depth: float) -> Floats:

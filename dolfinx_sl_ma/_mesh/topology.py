@@ -1,17 +1,20 @@
-"""Connectivity of a triangle mesh whose cells run anticlockwise."""
+"""Connectivity of a mesh of triangles that run anticlockwise, or of tetrahedra."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from .._base.arrays import Floats, Indices
 from .._base.jit import kernel
+from .marching import coordinates, position
 
 NO_CELL = -1
 OVERLAP = -2
 
 
-class Triangles(NamedTuple):
+class Simplices(NamedTuple):
     """A mesh as kernels take it. `halo.Patch` explains the arrays."""
 
     points: Floats
@@ -36,25 +39,66 @@ def cells_around_nodes(cells: Indices, num_nodes: int) -> tuple[Indices, Indices
     """Return `offsets` and `star`: node i lies in the cells `star[offsets[i]:offsets[i + 1]]`."""
     offsets = np.zeros(num_nodes + 2, np.int64)
     for c in range(len(cells)):
-        for corner in range(3):
+        for corner in range(cells.shape[1]):
             offsets[cells[c, corner] + 2] += 1
     for i in range(num_nodes):
         offsets[i + 2] += offsets[i + 1]
-    star = np.empty(3 * len(cells), np.int32)
+    star = np.empty(cells.size, np.int32)
     for c in range(len(cells)):
-        for corner in range(3):
+        for corner in range(cells.shape[1]):
             node = cells[c, corner]
             star[offsets[node + 1]] = c
             offsets[node + 1] += 1
     return offsets[:-1], star
 
 
-@kernel
-def cell_neighbours(cells: Indices, offsets: Indices, star: Indices) -> Indices:
+def components(first: Indices, second: Indices, size: int) -> Indices:
+    """A label for each of `size` items, the same for those that a chain of pairs links."""
+    links = coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    return connected_components(links, directed=False)[1]
+
+
+def cell_neighbours(points: Floats, cells: Indices, offsets: Indices, star: Indices) -> Indices:
     """The cell across the facet opposite each corner, or NO_CELL.
 
     The entry is OVERLAP where two cells lie on the same side of their facet.
     """
+    if cells.shape[1] == 3:
+        return _neighbours_of_triangles(cells, offsets, star)
+    return _neighbours_of_tetrahedra(points, cells, offsets, star)
+
+
+@kernel
+def _neighbours_of_tetrahedra(
+    points: Floats, cells: Indices, offsets: Indices, star: Indices
+) -> Indices:
+    neighbours = np.full((len(cells), 4), NO_CELL, np.int32)
+    # A bit for each node that is a corner of the current cell.
+    bits = np.zeros(len(points), np.uint8)
+    for c in range(len(cells)):
+        for corner in range(4):
+            bits[cells[c, corner]] = 1 << corner
+        # Every facet holds one of the first two corners.
+        for through in range(2):
+            for other in star[offsets[cells[c, through]] : offsets[cells[c, through] + 1]]:
+                p, q, r, s = cells[other, 0], cells[other, 1], cells[other, 2], cells[other, 3]
+                lacking = 15 ^ (bits[p] | bits[q] | bits[r] | bits[s])
+                if other == c or lacking & (lacking - 1) or (through == 1) != (lacking == 1):
+                    continue
+                corner = (lacking > 1) + (lacking > 2) + (lacking > 4)
+                apex = p if bits[p] == 0 else q if bits[q] == 0 else r if bits[r] == 0 else s
+                x = position(points, apex)
+                beyond = lacking and coordinates(points, cells, c, x, x)[0][corner] < 0
+                neighbours[c, corner] = (
+                    other if beyond and neighbours[c, corner] == NO_CELL else OVERLAP
+                )
+        for corner in range(4):
+            bits[cells[c, corner]] = 0
+    return neighbours
+
+
+@kernel
+def _neighbours_of_triangles(cells: Indices, offsets: Indices, star: Indices) -> Indices:
     neighbours = np.empty((len(cells), 3), np.int32)
     for c in range(len(cells)):
         for corner in range(3):

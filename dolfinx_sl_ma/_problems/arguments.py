@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from .._data.conditions import check_bcs
 from .._data.dependent import check_first_order
 from .._data.nodal import check_data, is_number
-from .._mesh.geometry import check_triangles
+from .._mesh.geometry import check_cells
 
 
 def check_unknown(u: Any) -> None:
-    """Refuse all but a real, scalar, continuous P1 function on triangles."""
+    """Refuse all but a real, scalar, continuous P1 function on simplices."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ValueError(
             f"This PETSc is built for {np.dtype(PETSc.ScalarType)} numbers. The equation takes a "
@@ -28,7 +28,7 @@ def check_unknown(u: Any) -> None:
             'Use fem.Function(fem.functionspace(msh, ("Lagrange", 1))).'
         )
     V = u.function_space
-    check_triangles(V.mesh)
+    check_cells(V.mesh)
     if np.iscomplexobj(u.x.array):
         raise ValueError("u is complex, but the equation is real. Create u with a real dtype.")
     element = V.ufl_element()
@@ -91,7 +91,7 @@ def check_stencil(width: Any, num_directions: Any, clipping: Any, V: fem.Functio
 
 
 def check_scheme(
-    scheme: Any, width: Any, num_directions: Any, clipping: str
+    scheme: Any, width: Any, num_directions: Any, clipping: str, dimension: int
 ) -> Literal["moments", "frames"]:
     """Refuse a scheme that does not take these arguments. Return the one to use."""
     if not (scheme is None or (isinstance(scheme, str) and scheme in ("moments", "frames"))):
@@ -102,6 +102,11 @@ def check_scheme(
         'clipping="symmetric"': clipping == "symmetric",
     }
     for_frames = " and ".join(name for name, is_given in given.items() if is_given)
+    if dimension == 3 and (for_frames or scheme == "frames"):
+        raise ValueError(
+            f"""The paper's scheme, "frames", is for triangles only. On tetrahedra, leave out """
+            f"{for_frames or 'scheme'}: the moment scheme lays out its own lines."
+        )
     if scheme == "moments" and for_frames:
         raise ValueError(
             f'scheme="moments" lays out its own lines, so it does not take {for_frames}. '

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.arrays import Floats
 from .._base.parallel import anywhere, largest
-from .._equations.enrichment import Enrichment
+from .._equations.enrichment import Enrichment, create_enrichment
 from .._equations.equation import BoundaryRule, Equation, Source
 from .._equations.moments import MomentOperator
 from .._equations.poisson import poisson_system
@@ -19,9 +19,10 @@ from .report import Stopwatch
 # The first look at the solution ends with a small step, or after a few with a moderate one: on
 # short lines a degenerate problem would take many more.
 _SMALL_STEP, _MODERATE_STEP, _FIRST_STEPS = 1e-2, 0.3, 3
-# The lines have settled if a round moves v by this over N, well below an interpolation error.
+# The lines have settled if a round moves v by this over n², for n cells across the domain.
+# That is well below an interpolation error.
 _SETTLED = 0.02
-# A few nodes may never settle. Rounds beyond log₂ N plus these gain nothing.
+# A few nodes may never settle. Rounds beyond log₂ n² plus these gain nothing.
 _SPARE_ROUNDS = 4
 # Lines from this level on, and all where f = 0, depend on the iterates that led to them.
 _SENSITIVE_LEVEL = 2
@@ -50,9 +51,7 @@ class _Course:
         self._set_up()
 
     def _set_up(self) -> None:
-        self._operator = MomentOperator(
-            self._nodes, self._enrichment.lines, self._enrichment.policy
-        )
+        self._operator = MomentOperator(self._nodes, self._enrichment)
         self.equation = Equation(self._nodes.comm, self._operator, self._source, self._boundary)
 
     def poisson_step(self) -> Phase:
@@ -80,8 +79,9 @@ class _Course:
 
     def rounds(self, watch: Stopwatch) -> Iterator[Phase]:
         """Move the lines and take a step, until that changes little."""
-        enrichment, num_nodes = self._enrichment, self._nodes.num_global
-        for _ in range(num_nodes.bit_length() + _SPARE_ROUNDS):
+        enrichment = self._enrichment
+        cells_across = self._nodes.num_global ** (1 / self._nodes.dimension)
+        for _ in range(round(cells_across**2).bit_length() + _SPARE_ROUNDS):
             with watch.timing("stencil"):
                 moved = enrichment.follow(*self._operator.last)
             if not moved and self._last_step < _SMALL_STEP:
@@ -89,7 +89,7 @@ class _Course:
             if self._operator.patch is not enrichment.lines.patch:
                 self._set_up()
             yield self._steps_until(lambda taken: True)
-            if self._last_step < _SETTLED / num_nodes:
+            if self._last_step < _SETTLED / cells_across**2:
                 return
 
 
@@ -123,7 +123,7 @@ class MomentScheme:
         """
         self._watch = watch
         if self._enrichment is None:
-            self._enrichment = Enrichment(nodes, Lines(nodes, self._stretch))
+            self._enrichment = create_enrichment(nodes, Lines(nodes, self._stretch))
         if not posed.unique:
             return posed
         if self._laid_for is not None and anywhere(

@@ -51,7 +51,7 @@ def _checked_nodes(V: fem.FunctionSpace) -> Nodes:
 
 
 class MongeAmpereProblem(LifeCycle):
-    """Find the convex u with det D²u = (f/2)² in the domain and u = g on its boundary.
+    """Find the convex u with det D²u = (f/d)ᵈ in d = 2 or 3 dimensions, and u = g on the boundary.
 
     The constructor and all methods are collective on the mesh's communicator.
 
@@ -60,13 +60,14 @@ class MongeAmpereProblem(LifeCycle):
     or `det` may depend on `u` and `grad(u)`.
 
     Args:
-        u: A P1 function on a triangle mesh: the unknown, the initial guess and the result.
+        u: A P1 function on triangles or tetrahedra: the unknown, the initial guess and the result.
         f: The right-hand side as in the paper. Give this or `det`.
         det: The right-hand side of det D²u = `det`.
         g: The Dirichlet values. Give this or `bcs`.
         bcs: Boundary conditions that cover the whole boundary.
-        scheme: "moments" is of second order and needs no tuning. "frames" is the paper's scheme,
-            to which the next three arguments belong. `None` means "moments" unless one is given.
+        scheme: "moments" is of second order and needs no tuning. "frames" is the paper's scheme
+            for triangles, to which the next three arguments belong. `None` means "moments"
+            unless one is given.
         stencil_width: The length k of the stencil's arms, as data. `None` chooses it.
         num_directions: The number of lines through each node, even. `None` chooses it.
         clipping: At the boundary, shorten only the arm that meets it ("one-sided"), or the
@@ -106,7 +107,9 @@ class MongeAmpereProblem(LifeCycle):
                 name, source = arguments.check_source(f, det, u)
                 bcs = arguments.check_boundary(g, bcs, V)
                 arguments.check_stencil(stencil_width, num_directions, clipping, V)
-                scheme = arguments.check_scheme(scheme, stencil_width, num_directions, clipping)
+                scheme = arguments.check_scheme(
+                    scheme, stencil_width, num_directions, clipping, V.mesh.topology.dim
+                )
                 arguments.check_solver(high_order, petsc_options, petsc_options_prefix)
             settings = (scheme, stencil_width is None, num_directions, clipping, bool(high_order))
             if len(set(self._comm.allgather(settings))) > 1:
@@ -182,7 +185,8 @@ class MongeAmpereProblem(LifeCycle):
         estimates where and by how much, for the last successful solve. It is never negative.
         """
         with deferred_interrupts():
-            gap = boundary_gap(self._nodes, self._solution().result)
+            last = self._solution()
+            gap = boundary_gap(self._nodes, last.result, bounded_source=last.posed.unique)
             return self._function("boundary_gap", gap)
 
     def error_estimate(self) -> fem.Function:
@@ -190,15 +194,18 @@ class MongeAmpereProblem(LifeCycle):
 
         This P1 function is for the last successful solve, and costs about one more. It is no
         bound. `u` and `report` stay as they are.
+
+        Raises:
+            RuntimeError: If that solve does not converge.
         """
         with deferred_interrupts():
-            nodes, (result, v, posed, errors) = self._nodes, self._solution()
+            nodes, last = self._nodes, self._solution()
+            units, degenerate = last.posed.units, ~(last.posed.source.positive | nodes.boundary)
+            errors = last.doubt
             if errors is None:
-                errors = nodal_errors(nodes, posed, v, self._scheme.name)
-            sag = largest_sag(nodes, result - posed.units.plane.values)
-            # Where f = 0 the nodes too are lifted by a sag, however long their lines are.
-            sag *= np.where(posed.source.positive | nodes.boundary, 1, 2)
-            return self._function("error_estimate", posed.units.scale * errors + sag)
+                errors = nodal_errors(nodes, last.posed, last.monotone, self._scheme.name)
+            sag = largest_sag(nodes, last.result - units.plane.values, degenerate)
+            return self._function("error_estimate", units.scale * errors + sag)
 
     def _solution(self) -> _Solution:
         self._check_open()

@@ -103,7 +103,7 @@ class DependentReader:
         source = DependentSource(partial(self._data.linearize, nodes, units), ~nodes.boundary)
         self._check = partial(self._data.check, nodes, units.plane)
         # Take it to be that of a round bowl with these boundary values.
-        typical_f = np.full(nodes.num_owned, 2 * whole.curvature or 1.0)
+        typical_f = np.full(nodes.num_owned, nodes.dimension * whole.curvature or 1.0)
         guess = None if guess is None else units.to_v(guess)
         return Posed(units, source, g, whole.curvature, typical_f, guess, unique=False)
 

@@ -14,7 +14,7 @@ from .report import Stopwatch
 
 def _solve(nodes: Nodes, posed: Posed, stretch: float, v: Floats) -> Floats:
     """The moment scheme's solution, by a solver that none of the user's options reach."""
-    # A tenth of an interpolation error is exact enough, and the lines may depend on the guess.
+    # A step well below an interpolation error is small enough. The lines may depend on the guess.
     limits = HOWARD._replace(step_tolerance=0.02 * nodes.num_global ** (-2 / nodes.dimension))
     options = Options("dolfinx_sl_ma_estimate_", {"ksp_rtol": 1e-2})
     scheme = MomentScheme(stretch)

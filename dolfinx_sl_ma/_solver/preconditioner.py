@@ -30,7 +30,7 @@ def stronger_settings(may_factorize: bool) -> list[dict[str, Any]]:
     more_fill = {"fine_pc_factor_levels": 1, "fine_sub_pc_factor_levels": 1}
     packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
     direct = [{"fine_pc_type": "lu", "fine_pc_factor_mat_solver_type": name} for name in packages]
-    return [more_fill, *direct[:may_factorize]]
+    return [more_fill, direct[0]] if direct and may_factorize else [more_fill]
 
 
 @kernel

@@ -13,8 +13,9 @@ from .metric import local_axes
 from .neighbourhoods import Neighbourhoods
 
 _DEGREE = 4
-# Three rings of a regular mesh. Two hold barely more nodes than the fit has coefficients.
-_NEIGHBOURS = 24
+# By dimension: some 1.7 times the fit's coefficients. That is three rings of triangles, or two of
+# tetrahedra.
+_NEIGHBOURS = {2: 24, 3: 58}
 _MAX_RINGS = 6
 # Squared misfits count with distance⁻¹⁰, so the nearest nodes dominate, as stability needs.
 # Irregular neighbourhoods fall back on milder weights.
@@ -26,18 +27,19 @@ class FittedStencil:
 
     Attributes:
         fitted: Marks the owned nodes that have a Hessian: interior, and with enough neighbours.
-        weights: For ∂x, ∂y, ∂xx, ∂xy and ∂yy, in the pattern of `near`.
+        weights: For the gradient and the Hessian's upper triangle, in the pattern of `near`.
         row_scale: A factor for each row that makes the diagonal of the Laplacian -2.
     """
 
     def __init__(self, nodes: Nodes) -> None:
         self.patch = patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS))
-        self._to_local = np.linalg.inv(local_axes(nodes))
+        self._to_local = local_axes(nodes)[1]
         with shared_errors(nodes.comm):
             self.near = self._around(np.ones(len(patch.points), bool))
             self.weights, degrees = self.near.derivatives(_DEGREE, _DECAYS)
             diagonal = self.near.starts[:-1]
-            laplacian = self.weights[2, diagonal] + self.weights[4, diagonal]
+            i, j = np.triu_indices(nodes.dimension)
+            laplacian = (i == j) @ self.weights[nodes.dimension :, diagonal]
             self.fitted = ~nodes.boundary & (degrees >= 2) & (laplacian != 0)
             self.row_scale = np.zeros(nodes.num_owned)
             self.row_scale[self.fitted] = 2 / np.abs(laplacian[self.fitted])
@@ -72,10 +74,8 @@ class FittedStencil:
         return np.where(degrees >= 0, fit, values)
 
     def _around(self, eligible: Mask) -> Neighbourhoods:
-        centres = np.arange(len(self._to_local))
-        return Neighbourhoods(
-            self.patch, centres, self._to_local, eligible, _NEIGHBOURS, _MAX_RINGS
-        )
+        centres, wanted = np.arange(len(self._to_local)), _NEIGHBOURS[self._to_local.shape[1]]
+        return Neighbourhoods(self.patch, centres, self._to_local, eligible, wanted, _MAX_RINGS)
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

@@ -1,5 +1,7 @@
 """Coordinates at each node in which its cells are round, and its edges have length 1."""
 
+from itertools import combinations
+
 import numpy as np
 
 from .._base.arrays import Floats
@@ -9,20 +11,35 @@ from .._mesh.nodes import Nodes
 _ROUND = 4.1
 
 
-def local_axes(nodes: Nodes) -> Floats:
-    """The matrix L = √C at each owned node, where C = d · mean(e eᵀ) over its edges. Collective.
+def _edge_moments(nodes: Nodes) -> Floats:
+    """C = d · mean(e eᵀ) over the edges at each owned node. Collective."""
+    d, cells = nodes.dimension, nodes.space.dofmap.list[: len(nodes.cells)]
+    corners, pairs = [axis[cells.T] for axis in nodes.points.T], list(combinations(range(d + 1), 2))
+    edges = [np.array([axis[i] - axis[j] for i, j in pairs]) for axis in corners]
+    ends = np.array([[corner in pair for corner in range(d + 1)] for pair in pairs], float)
+    C = np.empty((nodes.num_owned, d, d))
+    for a, b in zip(*np.triu_indices(d), strict=True):
+        C[:, a, b] = C[:, b, a] = nodes.mean_over_cells((edges[a] * edges[b]).T @ ends)
+    return C
+
+
+def local_axes(nodes: Nodes) -> tuple[Floats, Floats]:
+    """The matrices L = √C and L⁻¹ at each owned node. Collective.
 
     The local coordinates are L⁻¹x. Where the cells are nearly round, L is a multiple of I.
     """
-    corners = nodes.points[nodes.space.dofmap.list[: len(nodes.cells)]]
-    dx, dy = (np.roll(corners, 1, axis=1) - corners).transpose(2, 0, 1)
-    xx, xy, yy = (
-        nodes.mean_over_cells(product + np.roll(product, -1, axis=1))
-        for product in (dx * dx, dx * dy, dy * dy)
-    )
-    mean, deviation = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    nearly_round = mean + deviation <= _ROUND * (mean - deviation)
-    xx, xy, yy = (np.where(nearly_round, a, b) for a, b in ((mean, xx), (0, xy), (mean, yy)))
-    root_det = np.sqrt(np.maximum(xx * yy - xy**2, 1e-14 * xx * yy))
-    L = np.array([[xx + root_det, xy], [xy, yy + root_det]]) / np.sqrt(xx + yy + 2 * root_det)
-    return np.ascontiguousarray(L.transpose(2, 0, 1))
+    C, d = _edge_moments(nodes), nodes.dimension
+    mean = np.einsum("nii->n", C)[:, None, None] / d
+    L, inverse = np.sqrt(mean) * np.eye(d), np.eye(d) / np.sqrt(mean)
+    # No eigenvalue is further from the mean than this share, which spares most decompositions.
+    spread = np.sqrt((1 - 1 / d) * ((C / mean - np.eye(d)) ** 2).sum(axis=(1, 2)))
+    suspects = np.flatnonzero(1 + spread > _ROUND * (1 - spread))
+    values, vectors = np.linalg.eigh(C[suspects])
+    stretched = values[:, -1] > _ROUND * values[:, 0]
+    values, vectors, chosen = values[stretched], vectors[stretched], suspects[stretched]
+    # Rounding swamps an eigenvalue below this share of the diagonal entries that make it up.
+    floor = 1e-14 * np.einsum("nii,nij->nj", C[chosen], vectors**2)
+    roots = np.sqrt(np.maximum(values, floor))[:, None]
+    L[chosen] = (vectors * roots) @ vectors.transpose(0, 2, 1)
+    inverse[chosen] = (vectors / roots) @ vectors.transpose(0, 2, 1)
+    return L, inverse

@@ -5,25 +5,47 @@ dⱼ = xⱼ − x, Σ wⱼdⱼ = 0. So for every quadratic u, δ = Σ wⱼ(uⱼ 
 M = ½ Σ wⱼdⱼdⱼᵀ. The weights are scaled so that those of the other nodes add up to 1.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Floats, Indices, Rows
 from .._base.jit import inlined, kernel
-from .._mesh.interpolation import barycentric
-from .._mesh.topology import Triangles
 
-# A row's slots: the base lines, up to three lines that are kept, and a window of five long ones.
-NUM_BASE, FIRST_IN_WINDOW, NUM_SLOTS = 8, 11, 16
-WINDOW_CENTRE = FIRST_IN_WINDOW + 2
-BASE_SLOTS = (1 << NUM_BASE) - 1
-WINDOW_SLOTS = (1 << NUM_SLOTS) - (1 << FIRST_IN_WINDOW)
-# An M of rank one gets this share of its trace as a second eigenvalue, so √det has a derivative.
-_LEAST_EIGENVALUE = 1e-12
-# A weight below this is the rounding error of an arm that ends on an edge or a node.
-_NEGLIGIBLE = 1e-11
+# A singular M gets this share of its trace as its least eigenvalue, so its root has a derivative.
+LEAST_EIGENVALUE = 1e-12
+# A weight below this is the rounding error of an arm that ends on a facet or a node.
+NEGLIGIBLE = 1e-11
+
+
+class Layout(NamedTuple):
+    """A row's slots hold the base lines, then long ones that are kept, and then a window of those.
+
+    Attributes:
+        base: One arm of each base line, in local coordinates. All have one length.
+        axes: The base lines along the coordinate axes.
+        num_active: The most lines that a mixture needs.
+    """
+
+    base: Floats
+    axes: tuple[int, ...]
+    num_active: int
+    window_size: int
+
+    @property
+    def length(self) -> float:
+        """That of the base lines' arms."""
+        return float(np.linalg.norm(self.base[0]))
+
+    @property
+    def first_in_window(self) -> int:
+        """The window's first slot."""
+        return len(self.base) + self.num_active
+
+    @property
+    def num_slots(self) -> int:
+        """Their number."""
+        return self.first_in_window + self.window_size
 
 
 class LineArrays(NamedTuple):
@@ -32,9 +54,9 @@ class LineArrays(NamedTuple):
     Attributes:
         centres: Each row's node in the patch.
         used: For each row, a bit for each slot that holds a line.
-        vertices: The three vertices of each arm's end cell.
+        vertices: The vertices of each arm's end cell.
         weights: Theirs.
-        moments: (a, b, c) for M = [[a + b, c], [c, a − b]], in the row's local coordinates.
+        moments: Those of M, in the row's local coordinates.
     """
 
     centres: Indices
@@ -44,48 +66,22 @@ class LineArrays(NamedTuple):
     moments: Floats
 
 
-class Traced(NamedTuple):
-    """New lines for some rows, which go into the slots from `first_slot` on.
+class NewLines(NamedTuple):
+    """Lines for some rows, which go into the slots from `first_slot` on.
 
-    Of n lines, line j has the arms j and n + j. They are vectors, and end in the `cells`.
+    `ahead` holds one arm of each, in the mesh's coordinates, by row and line.
     """
 
     rows: Indices
     first_slot: int
-    arms: Floats
-    cells: Indices
+    ahead: Floats
 
 
-@kernel
-def weigh_lines(mesh: Triangles, to_local: Floats, new: Traced, lines: LineArrays) -> None:
-    """Store new lines. `to_local` holds each row's L⁻¹."""
-    points, cells, (rows, first_slot, arms, end_cells) = mesh.points, mesh.cells, new
-    centres, used, vertices, weights, moments = lines
-    count = arms.shape[1] // 2
-    for i in range(len(rows)):
-        row, centre = rows[i], centres[rows[i]]
-        x, y = points[centre, 0], points[centre, 1]
-        for j in range(count):
-            slot, total, xx, xy, yy = first_slot + j, 0.0, 0.0, 0.0, 0.0
-            for side in range(2):
-                dx, dy = arms[i, side * count + j, 0], arms[i, side * count + j, 1]
-                c, per_length = end_cells[i, side * count + j], 1 / math.sqrt(dx * dx + dy * dy)
-                shares = barycentric(points, cells[c, 0], cells[c, 1], cells[c, 2], x + dx, y + dy)
-                for corner in range(3):
-                    vertex = vertices[slot, row, 3 * side + corner] = cells[c, corner]
-                    w = shares[corner] * per_length if shares[corner] > _NEGLIGIBLE else 0.0
-                    weights[slot, row, 3 * side + corner] = w
-                    dx, dy = points[vertex, 0] - x, points[vertex, 1] - y
-                    p = to_local[row, 0, 0] * dx + to_local[row, 0, 1] * dy
-                    q = to_local[row, 1, 0] * dx + to_local[row, 1, 1] * dy
-                    total += w * (vertex != centre)
-                    xx, xy, yy = xx + w * p * p, xy + w * p * q, yy + w * q * q
-            scale = 1 / total
-            for k in range(6):
-                weights[slot, row, k] *= scale
-            moments[slot, row, 0] = (xx + yy) * scale / 4 * (1 + 2 * _LEAST_EIGENVALUE)
-            moments[slot, row, 1], moments[slot, row, 2] = (xx - yy) * scale / 4, xy * scale / 2
-            used[row] |= 1 << slot
+class Policy(NamedTuple):
+    """The slots of each row's active lines, and their weights θ. Those of idle lines are 0."""
+
+    slots: Indices
+    shares: Floats
 
 
 @inlined
@@ -98,16 +94,18 @@ def tabulate(
     u: Floats,
     at: float,
     table: Floats,
+    d: int,
 ) -> None:
-    """Put (a, b, c, δ) of a row's `used` slots in the table. `at` is u at the row's node."""
+    """Put the moment and δ of a row's `used` slots in the table. `at` is u at the row's node."""
+    size = d * (d + 1) // 2
     for slot in range(len(table)):
         if used >> slot & 1:
             delta = 0.0
-            for k in range(6):
+            for k in range(2 * d + 2):
                 delta += weights[slot, row, k] * (u[np.uint32(vertices[slot, row, k])] - at)
-            for k in range(3):
+            for k in range(size):
                 table[slot, k] = moments[slot, row, k]
-            table[slot, 3] = delta
+            table[slot, size] = delta
 
 
 @kernel
@@ -127,7 +125,7 @@ def combine_lines(
         end += 1
         if row < len(centres) and centres[row] == node:
             for j in range(slots.shape[1]):
-                for k in range(6 if factors[row, j] else 0):
+                for k in range(weights.shape[2] if factors[row, j] else 0):
                     column = vertices[slots[row, j], row, k]
                     value = factors[row, j] * weights[slots[row, j], row, k]
                     if value == 0 or column == node:
@@ -151,26 +149,26 @@ def combine_lines(
 
 @kernel
 def keep_lines(
-    lines: LineArrays, lengths: Floats, rows: Indices, slots: Indices, shares: Floats
+    lines: LineArrays, lengths: Floats, num_base: int, rows: Indices, policy: Policy
 ) -> None:
-    """Empty the slots of some rows beyond the base, but for the `slots` with positive `shares`.
+    """Empty the slots of some rows beyond the base, but for the policy's active lines.
 
-    Those move to the front, and `slots` follows them.
+    Those move to the front, and the policy follows them.
     """
-    _, used, vertices, weights, moments = lines
+    (_, used, vertices, weights, moments), (slots, shares) = lines, policy
     for row in rows:
-        present, target = used[row], NUM_BASE
-        for slot in range(NUM_BASE, NUM_SLOTS):
+        present, target = used[row], num_base
+        for slot in range(num_base, len(weights)):
             needed = False
             for j in range(slots.shape[1]):
                 if slots[row, j] == slot:
                     active = shares[row, j] > 0 and present >> slot & 1
                     slots[row, j], needed = target if active else 0, needed or active
             if needed:
-                for k in range(6):
+                for k in range(weights.shape[2]):
                     vertices[target, row, k] = vertices[slot, row, k]
                     weights[target, row, k] = weights[slot, row, k]
-                for k in range(3):
+                for k in range(moments.shape[2]):
                     moments[target, row, k] = moments[slot, row, k]
                 lengths[target, row] = lengths[slot, row]
                 target += 1

@@ -49,6 +49,12 @@ class Neighbourhoods:
         )
         self.counts: Indices = np.diff(self.starts) - 1
 
+    def offsets(self) -> Floats:
+        """From its centre to each node that was found, in local coordinates."""
+        points, owner = self._patch.points, np.repeat(np.arange(len(self.counts)), self.counts + 1)
+        vectors = points[self.found] - points[self.found[self.starts[owner]]]
+        return np.einsum("nij,nj->ni", self._to_local[owner], vectors)
+
     def extrapolate(self, values: Floats, degree: int, decay: int = 0) -> tuple[Floats, Indices]:
         """The value at each centre of a fit to its neighbours alone, and the degree of that fit."""
         count = len(self.counts)
@@ -73,7 +79,7 @@ class Neighbourhoods:
         return weights[:-1], degrees
 
     def _merit(self, weights: Floats, degrees: Indices) -> Floats:
-        """The degree, plus the centre's share in the weights of the Laplacian."""
+        """The degree, and as a tie-breaker the centre's share in the weights of the Laplacian."""
         centres, laplacian = self.starts[:-1], weights[-1]
         total = np.add.reduceat(np.abs(laplacian), centres)
         return degrees - laplacian[centres] / np.where(total > 0, total, 1)

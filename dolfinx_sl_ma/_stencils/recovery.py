@@ -23,7 +23,7 @@ class Recovery:
     """
 
     def __init__(self, nodes: Nodes) -> None:
-        self._dimension, to_local = nodes.dimension, np.linalg.inv(local_axes(nodes))
+        self._dimension, to_local = nodes.dimension, local_axes(nodes)[1]
         self.patch = patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS))
         with shared_errors(nodes.comm):
             centres, everywhere = np.arange(nodes.num_owned), np.ones(len(patch.points), bool)

@@ -60,7 +60,8 @@ MESHES = {
     "channel": lambda: grid(32, lambda x: (x[0] < 0.5) | (np.abs(x[1] - 0.5) < 0.04)),
     "graded": lambda: (grid(32)[0] ** 3, grid(32)[1]),
     "random": lambda: random_delaunay(32),
-    "coarse": lambda: grid(3),
+    "coarse": lambda: grid(8),
+    "tiny": lambda: grid(3),
 }
 
 
@@ -71,12 +72,15 @@ def test_where_g_is_attained_the_gap_is_no_more_than_a_few_errors(kind, scheme):
     for exact in (STEEP, SMOOTH, STANDARD["c1"], STANDARD["kink"]):
         with MongeAmpereProblem(p1(msh), det=exact.det, g=exact.u, scheme=scheme) as problem:
             error = true_error(problem.solve(), exact.u)
-            assert everywhere(problem.boundary_gap().x.array) < 4 * error
+            assert everywhere(problem.boundary_gap().x.array) < 2 * error
 
 
-def test_a_true_gap_on_a_coarse_mesh():
+@pytest.mark.parametrize(
+    "along", [lambda t: t * (1 - t), lambda t: np.minimum(t, 1 - t)], ids=["arch", "tent"]
+)
+def test_a_true_gap_on_a_coarse_mesh(along):
     def g(x):
-        return x[0] * (1 - x[0]) + x[1] * (1 - x[1])
+        return along(x[0]) + along(x[1])
 
     gap, x = gap_of(square(12), f=0, g=g)
     assert everywhere(gap - g(x) * (np.abs(x[:2] - 0.5).max(axis=0) > 0.499)) < 0.03

@@ -5,20 +5,20 @@ import pytest
 from scipy.optimize import minimize
 
 from dolfinx_sl_ma._equations.dirichlet import Dirichlet
-from dolfinx_sl_ma._equations.enrichment import Enrichment
+from dolfinx_sl_ma._equations.enrichment import create_enrichment
 from dolfinx_sl_ma._equations.equation import Equation
-from dolfinx_sl_ma._equations.mixing import FREE_MOMENT, TRIANGLES, mix
 from dolfinx_sl_ma._equations.moments import MomentOperator
+from dolfinx_sl_ma._equations.planar_mixing import FREE_MOMENT, TRIANGLES, mix
 from dolfinx_sl_ma._equations.sources import GivenSource
 from dolfinx_sl_ma._solver.newton import Newton
 from dolfinx_sl_ma._solver.options import Options
 from dolfinx_sl_ma._solver.system import Phase, Progress
-from dolfinx_sl_ma._stencils.moments import BASE_SLOTS, WINDOW_CENTRE
+from dolfinx_sl_ma._stencils.planar_lines import BASE_SLOTS, WINDOW_CENTRE
 from helpers import DOMAINS, domain, everywhere, random_lines, serial, wavy
 
 
 def equation(nodes, lines, f, g):
-    operator = MomentOperator(nodes, lines, Enrichment(nodes, lines).policy)
+    operator = MomentOperator(nodes, create_enrichment(nodes, lines))
     return Equation(nodes.comm, operator, GivenSource(f), Dirichlet(nodes.boundary, g))
 
 
@@ -44,7 +44,7 @@ def test_the_maximum_agrees_with_a_general_optimiser(name, noise):
     u = 30 * (x**2 + x * y + 0.4 * y**2 + noise * rng.normal(size=len(x)))
     f = 40 * 10 ** rng.uniform(-2, 1, len(lines.cell_size)) * lines.cell_size
     f[::9] = 0
-    policy = Enrichment(nodes, lines).policy
+    policy = create_enrichment(nodes, lines).policy
     H, _ = mix(lines.arrays, u, f, policy)
 
     centres, used, vertices, weights, moments = lines.arrays

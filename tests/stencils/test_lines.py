@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dolfinx_sl_ma._mesh import walks
-from dolfinx_sl_ma._stencils.moments import FIRST_IN_WINDOW
+from dolfinx_sl_ma._stencils.planar_lines import FIRST_IN_WINDOW, vectors
 from helpers import (
     DOMAINS,
     WORLD,
@@ -110,7 +110,7 @@ def test_the_halo_grows_only_where_lines_do():
     sizes = []
     for chosen in (np.hypot(*nodes.points[nodes.interior].T) < 0.03, nodes.interior >= 0):
         rows = np.flatnonzero(chosen)
-        lines.lay_window(rows, np.full(len(rows), 5.0), np.zeros((len(rows), 5)))
+        lines.lay_window(rows, vectors(5.0, np.zeros((len(rows), 5))))
         sizes.append(halo())
     assert thin <= sizes[0] < 1.5 * thin < sizes[1]
     np.testing.assert_array_equal(

@@ -12,21 +12,19 @@ one whose truncation error is most in its favour. On irregular meshes that bias 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import EPS, Floats, Indices
+from .._base.arrays import EPS, Floats
 from .._base.jit import helper, inlined, kernel
-from .._stencils.moments import (
+from .._stencils.moments import LineArrays, Policy, tabulate
+from .._stencils.planar_lines import (
     BASE_SLOTS,
     FIRST_IN_WINDOW,
     NUM_BASE,
     NUM_SLOTS,
     WINDOW_CENTRE,
     WINDOW_SLOTS,
-    LineArrays,
-    tabulate,
 )
 
 # Base lines mix within these triangles only: two in the middle, and four ears.
@@ -42,13 +40,6 @@ Line = tuple[float, float, float, float]
 Mixture = tuple[float, float, float, float]
 # Their slots.
 Basis = tuple[int, int, int]
-
-
-class Policy(NamedTuple):
-    """The slots of each row's three lines, and their weights θ. Those of idle lines are 0."""
-
-    slots: Indices
-    shares: Floats
 
 
 @helper
@@ -246,7 +237,7 @@ def mix(lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats
     table, H, root = np.zeros((len(moments), 4)), np.empty(len(f)), np.empty(len(f))
     for row in range(len(f)):
         present = used[row]
-        tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table)
+        tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table, 2)
         if f[row] > 0 and present & WINDOW_SLOTS and table[WINDOW_CENTRE, 0] > FREE_MOMENT:
             start = slots[row, 0], slots[row, 1], slots[row, 2]
             best, basis = _best_of_all(table, present, f[row], start)
