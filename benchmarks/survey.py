@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import product
 from pathlib import Path
 from time import perf_counter
 from types import SimpleNamespace
@@ -21,12 +22,14 @@ from support.measures import in_input_order, max_error, true_error
 from support.standard import STANDARD
 
 # The constants of the package were chosen on seeds 1 and 3, and the tests use seed 7.
-SEED, COUNT = 2, 240
+SEED = 2
+# By dimension.
+COUNT, NODES = {2: 240, 3: 48}, {2: 3000, 3: 4000}
 
 
 @cache
-def _problems() -> list[survey.Problem]:
-    return [survey.problem(SEED, index) for index in range(COUNT)]
+def _problems(d: int = 2) -> list[survey.Problem]:
+    return [survey.problem(SEED, index, nodes=NODES[d], d=d) for index in range(COUNT[d])]
 
 
 def _groups(problems: Sequence[survey.Problem]) -> dict[str, list[int]]:
@@ -38,9 +41,11 @@ def _groups(problems: Sequence[survey.Problem]) -> dict[str, list[int]]:
     return groups
 
 
-def _tabulate(page: Page, columns: Sequence[tuple[Sequence[float], Callable[..., Any]]]) -> None:
+def _tabulate(
+    page: Page, columns: Sequence[tuple[Sequence[float], Callable[..., Any]]], d: int = 2
+) -> None:
     """A row for each group. A column is a figure for each problem, and a statistic of those."""
-    for name, members in _groups(_problems()).items():
+    for name, members in _groups(_problems(d)).items():
         figures = (statistic(np.take(values, members)) for values, statistic in columns)
         page.row(
             name,
@@ -58,6 +63,18 @@ def accuracy(page: Page, folder: Path) -> None:
     frames = [survey.solve(problem, scheme="frames").error for problem in _problems()]
     both = [(values, statistic) for values in (errors, frames) for statistic in (np.median, max)]
     _tabulate(page, [*both[:2], (steps, max), *both[2:]])
+
+
+def tetrahedra(page: Page, folder: Path) -> None:
+    """The same families in three dimensions."""
+    header = "problems", "count", "median", "worst", "most steps", "least estimate", "largest"
+    page.table(f"Nodal error on tetrahedra, seed {SEED}", *header)
+    outcomes = [survey.solve(problem) for problem in _problems(3)]
+    errors, steps = zip(*((o.error, o.report.newton_iterations) for o in outcomes), strict=True)
+    ratios = [_judged(problem)[0] for problem in _problems(3)]
+    _tabulate(
+        page, [(errors, np.median), (errors, max), (steps, max), (ratios, min), (ratios, max)], 3
+    )
 
 
 def _judged(problem: Any, **arguments: Any) -> tuple[float, float, float]:
@@ -111,28 +128,39 @@ def high_order(page: Page, folder: Path) -> None:
     )
 
 
-def solutions() -> list[tuple[list[float], float, bool]]:
+def solutions(d: int) -> list[tuple[list[float], float, bool]]:
     """Each problem's nodal values in a fixed order, their error, and the high-order verdict."""
     results = []
-    for problem in _problems():
-        u, kept = survey.solve(problem).u, survey.solve(problem, high_order=True).report.high_order
+    for problem in _problems(d):
+        u = survey.solve(problem).u
+        kept = d == 2 and survey.solve(problem, high_order=True).report.high_order
         results.append((in_input_order(u).tolist(), max_error(u, problem.u), kept))
     return results
 
 
 def ranks(page: Page, folder: Path) -> None:
     """How much the partition changes the result."""
-    header = "ranks", "median", "worst", "over 1/4", "other high-order verdicts"
+    header = "cells", "ranks", "median", "worst", "over 1/4", "other high-order verdicts"
     page.table("Difference from one rank, over the error", *header)
-    values, errors, verdicts = zip(*isolated(solutions), strict=True)
-    for count in (2, 3):
-        shared, _, their_verdicts = zip(*isolated(solutions, ranks=count), strict=True)
+    alone = {d: isolated(solutions, d) for d in (2, 3)}
+    for d, count in product((2, 3), (2, 3)):
+        values, errors, verdicts = zip(*alone[d], strict=True)
+        shared, _, their_verdicts = zip(*isolated(solutions, d, ranks=count), strict=True)
         shares = np.divide(
             [np.abs(np.subtract(*pair)).max() for pair in zip(values, shared, strict=True)], errors
         )
-        counts = np.sum(shares > 0.25), np.sum(np.not_equal(verdicts, their_verdicts))
-        page.row(count, f"{np.median(shares):.0e}", f"{max(shares):.2f}", *counts)
+        counts = (
+            np.sum(shares > 0.25),
+            np.sum(np.not_equal(verdicts, their_verdicts)) if d == 2 else "–",
+        )
+        page.row(
+            {2: "triangles", 3: "tetrahedra"}[d],
+            count,
+            f"{np.median(shares):.0e}",
+            f"{max(shares):.2f}",
+            *counts,
+        )
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, accuracy, trust, high_order, ranks)
+    harness.main(__doc__, accuracy, tetrahedra, trust, high_order, ranks)

@@ -52,8 +52,9 @@ def coordinates(u):
 
 
 def boundary_dofs(V):
-    V.mesh.topology.create_connectivity(1, 2)
-    return fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    dim = V.mesh.topology.dim
+    V.mesh.topology.create_connectivity(dim - 1, dim)
+    return fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(V.mesh.topology))
 
 
 def solved(msh, guess=None, **arguments):

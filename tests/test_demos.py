@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dolfinx import io
+from dolfinx import io, mesh
 
 import demo_bent_square
 import demo_gauss_curvature
@@ -16,6 +16,7 @@ import demo_nonconvex_data
 import demo_nonconvex_lshape
 import demo_own_mesh
 import demo_quartic_lshape
+import demo_solid
 import study
 from helpers import WORLD, needs_gmsh, needs_meshio, serial, square
 from support import meshes, paper
@@ -72,6 +73,20 @@ def test_gauss_curvature(folder):
     assert 1 < gap < 2
 
 
+def test_solid(folder):
+    lowest, gap = run(demo_solid, folder, "--cells", 10)
+    assert lowest == pytest.approx(-0.2, abs=0.02)
+    assert 0.05 < gap < -lowest
+
+
+@needs_meshio
+def test_own_mesh_of_tetrahedra(folder):
+    with io.XDMFFile(WORLD, folder / "cube.xdmf", "w") as file:
+        file.write_mesh(mesh.create_unit_cube(WORLD, 8, 8, 8))
+    WORLD.barrier()
+    assert run(demo_own_mesh, folder, folder / "cube.xdmf") == pytest.approx(-0.21, abs=0.02)
+
+
 def test_keller_segel_conserves_mass(folder):
     masses = run(demo_keller_segel, folder, "--refinements", 1, "--steps", 6)
     assert masses[0] == pytest.approx(100 * np.pi / 12, rel=0.05)  # The walls cut off a little.
@@ -95,9 +110,9 @@ def test_the_study_resumes(folder):
 @needs_meshio
 def test_own_mesh(folder):
     with io.XDMFFile(WORLD, folder / "square.xdmf", "w") as file:
-        file.write_mesh(square(12))
+        file.write_mesh(square(32))
     WORLD.barrier()
-    assert run(demo_own_mesh, folder, folder / "square.xdmf") == pytest.approx(-0.18, abs=0.005)
+    assert run(demo_own_mesh, folder, folder / "square.xdmf") == pytest.approx(-0.1856, rel=0.02)
 
 
 @serial

@@ -14,6 +14,16 @@ from matplotlib.tri import Triangulation
 from . import paper
 from .console import say
 
+# By m and refinement.
+Errors = Mapping[tuple[int, int], float]
+# By the number of a tetrahedron's corners below a plane: the edges at the corners of the triangles
+# in which the plane cuts it.
+_CUT_EDGES = {
+    1: [(0, 1), (0, 2), (0, 3)],
+    2: [(0, 2), (0, 3), (1, 3), (0, 2), (1, 3), (1, 2)],
+    3: [(0, 3), (1, 3), (2, 3)],
+}
+
 
 class Gathered(NamedTuple):
     """A whole P1 function on rank 0."""
@@ -22,19 +32,42 @@ class Gathered(NamedTuple):
     values: Any
 
 
-def gather(u: fem.Function) -> Gathered | None:
-    """Bring u to rank 0. The other ranks get None."""
-    V, comm = u.function_space, u.function_space.mesh.comm
-    index_map, num_cells = V.dofmap.index_map, V.mesh.topology.index_map(2).size_local
-    cells = index_map.local_to_global(V.dofmap.list[:num_cells].ravel()).reshape(-1, 3)
+def _whole(u: fem.Function) -> tuple[Any, Any, Any] | None:
+    """The nodes, cells and values on rank 0."""
+    V, msh = u.function_space, u.function_space.mesh
+    index_map, cells = (
+        V.dofmap.index_map,
+        V.dofmap.list[: msh.topology.index_map(msh.topology.dim).size_local],
+    )
+    cells = index_map.local_to_global(cells.ravel()).reshape(cells.shape)
     owned = slice(index_map.size_local)
-    parts = comm.gather((V.tabulate_dof_coordinates()[owned], cells, u.x.array[owned]))
-    if parts is None:
+    parts = msh.comm.gather((V.tabulate_dof_coordinates()[owned], cells, u.x.array[owned]))
+    return parts and tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
+
+def gather(u: fem.Function) -> Gathered | None:
+    """Bring u, on triangles, to rank 0. The other ranks get None."""
+    if (whole := _whole(u)) is None:
         return None
-    x, cells, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    x, cells, values = whole
     # A mesh in an upright plane is drawn by its two widest coordinates.
     axes = np.sort(np.argsort(np.ptp(x, axis=0))[1:])
     return Gathered(Triangulation(*x[:, axes].T, cells), values)
+
+
+def _slice(x: Any, cells: Any, values: Any, axis: int, level: float) -> Gathered:
+    """The cut through tetrahedra at which a coordinate has this level."""
+    height = x[:, axis] - level
+    cells = np.take_along_axis(cells, np.argsort(height[cells], axis=1), axis=1)
+    below = np.count_nonzero(height[cells] < 0, axis=1)
+    edges = np.concatenate(
+        [cells[below == count][:, ends].reshape(-1, 3, 2) for count, ends in _CUT_EDGES.items()]
+    )
+    distinct, triangles = np.unique(edges.reshape(-1, 2), axis=0, return_inverse=True)
+    (low, high), data = distinct.T, np.column_stack([np.delete(x, axis, axis=1), values])
+    share = (height[low] / (height[low] - height[high]))[:, None]
+    p, q, cut = ((1 - share) * data[low] + share * data[high]).T
+    return Gathered(Triangulation(p, q, triangles.reshape(-1, 3)), cut)
 
 
 def draw_surface(figure: Figure, place: Any, u: Gathered, azimuth: float) -> None:
@@ -74,7 +107,7 @@ def draw_contours(axes: Any, u: Gathered, title: str, gap: Gathered | None = Non
         axes.figure.colorbar(dots, cax=below, orientation="horizontal", label="boundary gap")
 
 
-def draw_errors(axes: Any, experiment: str, errors: Mapping[tuple[int, int], float]) -> None:
+def draw_errors(axes: Any, experiment: str, errors: Errors) -> None:
     """Draw the errors, given by m and refinement, and the paper's as dotted lines."""
     for i, m in enumerate(paper.MULTIPLIERS):
         for source, style, label in (
@@ -102,31 +135,72 @@ def save_for_paraview(path: Path, functions: Sequence[fem.Function]) -> None:
         file.write_function(list(functions))
 
 
+def _slices(u: fem.Function, gap: fem.Function, estimate: fem.Function | None) -> Figure | None:
+    """Three slices across the longest axis, and one of the estimate."""
+    whole, gaps, estimates = (None if f is None else _whole(f) for f in (u, gap, estimate))
+    if whole is None:
+        return None
+    x, cells, _ = whole
+    axis = int(np.argmax(np.ptp(x, axis=0)))
+    levels = np.quantile(x[cells, axis].mean(axis=1), [0.2, 0.5, 0.8], method="nearest")
+    figure, grid = new_figure(3 if estimate is None else 4, size=4.4)
+    # Beside a flat face u is so steep that a small gap may be an error.
+    gaps[2][gaps[2] < gaps[2].max() / 4] = 0
+    for place, level in zip(grid, levels, strict=False):
+        cut, cut_gap = (_slice(*arrays, axis, level) for arrays in (whole, gaps))
+        draw_contours(
+            figure.add_subplot(place), cut, f"$u$ at $x_{axis + 1}$ = {level:.3g}", cut_gap
+        )
+    if estimates is not None:
+        draw_field(
+            figure.add_subplot(grid[3]),
+            _slice(*estimates, axis, levels[1]),
+            "estimated error in the middle",
+        )
+    return figure
+
+
+def _surfaces(
+    name: str,
+    u: fem.Function,
+    gap: fem.Function,
+    errors: Errors | None,
+    azimuth: float,
+    estimate: fem.Function | None,
+) -> Figure | None:
+    whole, gaps, estimates = (None if f is None else gather(f) for f in (u, gap, estimate))
+    if whole is None:
+        return None
+    figure, grid = new_figure(2 if errors is None and estimate is None else 3)
+    draw_surface(figure, grid[0], whole, azimuth)
+    draw_contours(figure.add_subplot(grid[1]), whole, f"$u$, {len(whole.values):,} dofs", gaps)
+    if errors is not None:
+        draw_errors(figure.add_subplot(grid[2]), name, errors)
+    elif estimates is not None:
+        draw_field(figure.add_subplot(grid[2]), estimates, "estimated error")
+    return figure
+
+
 def save(
     stem: Path,
     u: fem.Function,
     gap: fem.Function,
-    errors: Mapping[tuple[int, int], float] | None = None,
+    errors: Errors | None = None,
     azimuth: float = -125,
     estimate: fem.Function | None = None,
 ) -> None:
-    """Write `stem`.pvd, and `stem`.png with the surface, the contours, the gap and any errors.
+    """Write `stem`.pvd, and `stem`.png with the contours or slices, the gap and any errors.
 
     Those are the `errors` of a refinement study, or an `estimate` on the mesh.
     """
     save_for_paraview(Path(f"{stem}.pvd"), [u, gap] + ([] if estimate is None else [estimate]))
-    whole, whole_gap = gather(u), gather(gap)
-    whole_estimate = None if estimate is None else gather(estimate)
-    if whole is not None:
-        figure, grid = new_figure(2 if errors is None and estimate is None else 3)
-        draw_surface(figure, grid[0], whole, azimuth)
-        draw_contours(
-            figure.add_subplot(grid[1]), whole, f"$u$, {len(whole.values):,} dofs", whole_gap
-        )
-        if errors is not None:
-            draw_errors(figure.add_subplot(grid[2]), stem.name, errors)
-        elif whole_estimate is not None:
-            draw_field(figure.add_subplot(grid[2]), whole_estimate, "estimated error")
+    solid = u.function_space.mesh.topology.dim == 3
+    figure = (
+        _slices(u, gap, estimate)
+        if solid
+        else _surfaces(stem.name, u, gap, errors, azimuth, estimate)
+    )
+    if figure is not None:
         figure.savefig(f"{stem}.png", dpi=100)
     MPI.COMM_WORLD.barrier()
     say(f"Wrote {stem}.png and {stem}.pvd")

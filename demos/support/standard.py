@@ -89,3 +89,34 @@ ROUGH = {
     ),
     "edge": Standard(lambda x: x[1] ** 2 - np.sqrt(np.abs(x[0])), lambda x: x[0] ** -1.5 / 2),
 }
+
+
+def _r(x: Any) -> Any:
+    return np.linalg.norm(x, axis=0)
+
+
+def _turned(middle: float, least: float) -> Standard:
+    """A sum of three waves, along axes that are none of the cube's."""
+    s, t, w = np.array([[2, 3, 6], [3, -6, 2], [6, 2, -3]]) / 7
+    return Standard(
+        lambda x: np.exp(s @ x) + middle * np.cosh(t @ x) + least * (w @ x) ** 2 / 2,
+        lambda x: np.exp(s @ x) * middle * np.cosh(t @ x) * least,
+    )
+
+
+# For the unit cube. The first three are those of Liu, Froese, Oberman and Xiao, arXiv:1411.7018.
+SOLID = {
+    "smooth": Standard(
+        lambda x: np.exp(_r(x) ** 2 / 2), lambda x: (1 + _r(x) ** 2) * np.exp(1.5 * _r(x) ** 2)
+    ),
+    "corner": Standard(lambda x: _r(x) ** 1.5 / 3, lambda x: _r(x) ** -1.5 / 16),
+    "blowup": Standard(
+        lambda x: -np.sqrt(np.maximum(3 - _r(x) ** 2, 0)), lambda x: 3 * (3 - _r(x) ** 2) ** -2.5
+    ),
+    "turned": _turned(1, 0.7),
+    "needle": _turned(1, 0.002),
+    "valley": _turned(0.005, 0.002),
+    "cylinder, det = 0": _turned(1, 0),
+    "ridge, det = 0": _turned(0, 0),
+    "cone, det = 0": Standard(lambda x: _r(np.add(x, [[0.3], [0.2], [0.5]])), lambda x: 0 * x[0]),
+}

@@ -35,6 +35,13 @@ class Enrichment(Protocol):
         `v` is given on the patch, and the policy is the best for it. `f` is in local coordinates.
         """
 
+    def settle(self) -> bool:
+        """Leave each B one way to be made, for the final solve. Return whether lines may have gone.
+
+        Otherwise the maximum picks the way whose truncation error is most in its favour. On
+        irregular meshes that bias is of first order.
+        """
+
 
 def create_enrichment(nodes: Nodes, lines: Lines) -> Enrichment:
     """That for the mesh's cells."""

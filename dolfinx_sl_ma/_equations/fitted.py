@@ -8,6 +8,7 @@ from .._mesh import proximity
 from .._mesh.nodes import Nodes
 from .._solver.system import Groups
 from .._stencils.fitted import FittedStencil
+from .._stencils.moments import symmetric
 from .equation import Gradient
 
 
@@ -24,7 +25,7 @@ def _planar_form(A: Floats, f: Floats) -> tuple[Floats, Floats, Floats]:
 def _solid_form(A: Floats, f: Floats) -> tuple[Floats, Floats, Floats]:
     """The same in three dimensions."""
     sound = np.isfinite(A).all(axis=0)
-    values, vectors = np.linalg.eigh(np.where(sound, A, 0).T[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]])
+    values, vectors = np.linalg.eigh(symmetric(np.where(sound, A, 0).T))
     (p, q), det = (values[:, 1:] - values[:, :1]).T, (f / 3) ** 3
     # Newton's method descends from these bounds to the least eigenvalue of A + H·I.
     least = np.fmin(f / 3, np.fmin(np.sqrt(det / q), det / (p * q)))

@@ -15,14 +15,10 @@ from .._base.jit import helper, kernel
 from .._base.parallel import anywhere
 from .._mesh.nodes import Nodes
 from .._stencils.lines import Lines
-from .._stencils.moments import LineArrays, Policy, tabulate
+from .._stencils.moments import REACH, LineArrays, Policy, tabulate
 from .._stencils.planar_lines import LAYOUT, NUM_BASE, NUM_SLOTS, WINDOW_SLOTS, vectors
 from .planar_mixing import Line, best_of_base, best_of_long, blended, mix
 
-# An arm that ends midway between two nodes, e apart, gives M an eigenvalue of (e/2k)². So on edges
-# of up to √2, lines of length k reach every B whose least eigenvalue exceeds (_REACH/k)². A B out
-# of reach leaves an error that does not fall with h.
-_REACH = 0.7
 # A window shrinks only if it is too long by this factor. Otherwise it could swing between levels.
 _AMPLE = 1.4
 # In units of the angle between a window's lines: when it is moved, and when it has not yet arrived.
@@ -102,6 +98,10 @@ class PlanarEnrichment:
         self.lines.drop_long_lines(np.flatnonzero(self.levels))
         self.levels[:] = self._has_gone[:] = 0
 
+    def settle(self) -> bool:
+        """There is nothing to do, since the lines mix within fixed triangles."""
+        return False
+
     def _advice(self, v: Floats, f: Floats) -> Advice:
         advice = Advice(np.zeros(len(f), bool), np.ones(len(f)), np.zeros(len(f)))
         _fill_advice(self.lines.arrays, v, f, advice)
@@ -110,7 +110,7 @@ class PlanarEnrichment:
     def _wanted_levels(self, rows: Indices, anisotropy: Floats, angles: Floats) -> Indices:
         """The least that reach this anisotropy, or else the domain's far side."""
         edge = np.einsum("rij,jr->ri", self.lines.axes[rows], [np.cos(angles), np.sin(angles)])
-        lengths = np.fmin(_REACH * anisotropy, self._nodes.diameter / np.hypot(*edge.T))
+        lengths = np.fmin(REACH * anisotropy, self._nodes.diameter / np.hypot(*edge.T))
         return np.maximum(np.ceil(np.log2(lengths / LAYOUT.length)), 1).astype(np.int64)
 
     def follow(self, v: Floats, f: Floats) -> bool:

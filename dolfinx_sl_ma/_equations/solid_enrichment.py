@@ -1,23 +1,63 @@
 """The longer lines of the moment scheme on tetrahedra.
 
 A window has seven lines. Five lie about the direction in which the solution bends least, and two
-about the next one, which matters where the solution is a thin valley.
+about the next one, which matters where the solution is a thin valley. Those directions come from a
+Hessian fitted to all lines of the row: the best line alone gets stuck in a wrong one.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Indices, Mask
 from .._base.parallel import anywhere
 from .._mesh.nodes import Nodes
 from .._stencils.lines import Lines
-from .._stencils.moments import Policy
+from .._stencils.moments import REACH, Policy, symmetric
+from .solid_advice import fit_hessians, keep_shortest
 from .solid_mixing import mix
 
-_REACH = 0.7
+# The ends of a window's lines are this many edges apart, across the sharpest bend.
 _APART = 0.5
-_OFF_CENTRE = 0.75
-_GROWTH = 1.2
-_CAP = 4.0
+# A window moves when its axis is off by this share of that, or when it can grow by this factor.
+_OFF_CENTRE, _GROWTH = 0.75, 1.2
+
+
+class _Windows(NamedTuple):
+    """Some rows' windows, in local coordinates.
+
+    Attributes:
+        axes: As columns: the directions of the sharpest, the middle and the least bend.
+        long: The arms' length along the last axis.
+        wide: How far apart their ends are along the middle one.
+        second: The length of the two arms along the middle axis.
+    """
+
+    axes: Floats
+    long: Floats
+    wide: Floats
+    second: Floats
+
+    def arms(self) -> Floats:
+        sharp, middle, flat = self.axes.transpose(2, 0, 1)
+        centre, aside = self.long[:, None] * flat, self.wide[:, None] * middle
+        second, across = self.second[:, None] * middle, _APART * sharp
+        about_centre = centre, centre + across, centre - across, centre + aside, centre - aside
+        return np.stack([*about_centre, second + across, second - across], axis=1)
+
+    def differ_from(self, old: "_Windows") -> Mask:
+        off = self.long * np.abs(np.einsum("rij,ri->jr", self.axes, old.axes[..., 2]))
+        grown = (self.long > _GROWTH * old.long) | (self.second > _GROWTH * old.second)
+        return grown | (off[0] > _OFF_CENTRE * _APART) | (off[1] > _OFF_CENTRE * self.wide)
+
+
+def _anisotropies(values: Floats, f: Floats) -> tuple[Floats, Floats]:
+    """√(largest/middle) and √(largest/least) of falling eigenvalues, shifted to det = (f/3)³."""
+    (p, q), det = (values[:, :2] - values[:, 2:]).T, (f / 3) ** 3
+    with np.errstate(all="ignore"):
+        least = np.fmin(f / 3, np.fmin(np.sqrt(det / p), det / (p * q)))
+        middle, flat = (np.fmax(np.sqrt((p + least) / (gap + least)), 1) for gap in (q, 0))
+    return middle, flat
 
 
 class SolidEnrichment:
@@ -28,55 +68,45 @@ class SolidEnrichment:
     def __init__(self, nodes: Nodes, lines: Lines) -> None:
         self._nodes, self.lines, num_rows = nodes, lines, len(nodes.interior)
         self.policy = Policy(np.zeros((num_rows, 6), np.int64), np.zeros((num_rows, 6)))
-        self.levels = np.zeros(num_rows, np.int64)
-        self._lengths, self._axes = np.zeros((num_rows, 2)), np.zeros((num_rows, 3, 3))
+        self.levels: Indices = np.zeros(num_rows, np.int64)
+        self._windows = _Windows(np.zeros((num_rows, 3, 3)), *np.zeros((3, num_rows)))
 
     def clear(self) -> None:
         """Go back to the base lines."""
-        self.lines.drop_long_lines(np.flatnonzero(self.levels))
-        self.levels[:] = self._lengths[:] = self.policy.shares[:] = 0
+        self.lines.drop_long_lines(np.arange(len(self.levels)))
+        self.levels[:] = self._windows.long[:] = self.policy.shares[:] = 0
+
+    def _wanted(self, rows: Indices, v: Floats, f: Floats) -> _Windows:
+        """They at most double in length, and stop at the domain's far side."""
+        lines, base = self.lines, self.lines.layout.length
+        values, axes = np.linalg.eigh(-symmetric(fit_hessians(lines.arrays, v, rows)))
+        middle, flat = _anisotropies(-values, f[rows])
+        edge = np.linalg.norm(lines.axes[rows] @ axes[..., 2:], axis=(1, 2))
+        before = np.maximum(self._windows.long[rows], base)
+        long = np.clip(np.minimum(REACH * flat, self._nodes.diameter / edge), before, 2 * before)
+        return _Windows(
+            axes, long, _APART * np.minimum(middle, long), np.clip(REACH * middle, base, long)
+        )
 
     def follow(self, v: Floats, f: Floats) -> bool:
         """Move the windows one step. Return whether any has moved. Collective."""
-        lines, (slots, shares), base = self.lines, self.policy, self.lines.layout.length
-        rows = lines.spatial_order[(shares == 0).any(axis=1)[lines.spatial_order]]
-        B = np.einsum("rl,rlij->rij", shares[rows], lines.moments_of(rows, slots[rows]))
-        values, axes = np.linalg.eigh(B)
-        values = np.maximum(values / values.sum(axis=1, keepdims=True), 1e-12)
-        before = np.maximum(self._lengths[rows, 0], base)
-        edge = np.linalg.norm(lines.axes[rows] @ axes[..., 2:], axis=(1, 2))
-        cap = np.fmin(
-            self._nodes.diameter / edge,
-            np.where(f[rows] > 0, _CAP * self._nodes.num_global ** (1 / 6), np.inf),
-        )
-        k = np.maximum(
-            np.minimum(np.minimum(_REACH / np.sqrt(values[:, 0]), 2 * before), cap), before
-        )
-        s = np.maximum(k * np.sqrt(values[:, 1] / values[:, 2]), _APART)
-        t = np.maximum(s, base)
-        turn = np.linalg.norm(np.cross(axes[..., 2], self._axes[rows, :, 2]), axis=1)
-        moved = (self.levels[rows] == 0) | (k > _GROWTH * before) | (turn * k > _OFF_CENTRE * s)
-        moved |= (
-            np.abs(np.einsum("ri,ri->r", axes[..., 0], self._axes[rows, :, 2])) * k
-            > _OFF_CENTRE * _APART
-        )
-        moved |= t > _GROWTH * self._lengths[rows, 1]
+        lines = self.lines
+        on_rim = (self.policy.shares == 0).any(axis=1)
+        rows = lines.spatial_order[on_rim[lines.spatial_order]]
+        wanted = self._wanted(rows, v, f)
+        moved = wanted.differ_from(_Windows(*(array[rows] for array in self._windows)))
         if not anywhere(self._nodes.comm, moved.any()):
             return False
-        rows, axes, k, s, t = (array[moved] for array in (rows, axes, k, s, t))
+        rows, wanted = rows[moved], _Windows(*(array[moved] for array in wanted))
+        for stored, new in zip(self._windows, wanted, strict=True):
+            stored[rows] = new
+        self.levels[rows] = np.maximum(np.ceil(np.log2(wanted.long / lines.layout.length)), 1)
         lines.keep_only(rows, self.policy)
-        self._lengths[rows], self._axes[rows] = np.column_stack([k, t]), axes
-        self.levels[rows] = np.maximum(np.ceil(np.log2(k / base)), 1)
-        e0, (e1, e2) = _APART * axes[..., 0], axes.transpose(2, 0, 1)[1:]
-        k, s, t = k[:, None], s[:, None], t[:, None]
-        window = [
-            k * e2,
-            k * e2 + e0,
-            k * e2 - e0,
-            k * e2 + s * e1,
-            k * e2 - s * e1,
-            t * e1 + e0,
-            t * e1 - e0,
-        ]
-        lines.lay_window(rows, np.stack(window, axis=1))
+        lines.lay_window(rows, wanted.arms())
+        return True
+
+    def settle(self) -> bool:
+        """Leave six lines to each row whose B is within their reach."""
+        inside = np.flatnonzero((self.policy.shares > 0).all(axis=1))
+        keep_shortest(self.lines.arrays, inside, self.policy)
         return True

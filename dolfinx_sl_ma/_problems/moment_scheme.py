@@ -92,6 +92,10 @@ class _Course:
             if self._last_step < _SETTLED / cells_across**2:
                 return
 
+    def settle(self) -> None:
+        if self._enrichment.settle():
+            self._set_up()
+
 
 def _vanishes_somewhere(nodes: Nodes, source: Source) -> bool:
     return anywhere(nodes.comm, not source.positive[nodes.interior].all())
@@ -160,6 +164,7 @@ class MomentScheme:
                     yield from self.phases(nodes, posed._replace(guess=None), share, None)
                     return
                 yield phase
+            course.settle()
             self._was_sensitive = self._is_sensitive(nodes)
             self._laid_for = posed if posed.unique else None
         yield Phase(course.equation)

@@ -16,6 +16,15 @@ from .._base.jit import inlined, kernel
 LEAST_EIGENVALUE = 1e-12
 # A weight below this is the rounding error of an arm that ends on a facet or a node.
 NEGLIGIBLE = 1e-11
+# An arm that ends midway between two nodes, e apart, gives M an eigenvalue of (e/2k)². So on edges
+# of up to √2, lines of length k reach every B whose least eigenvalue exceeds (REACH/k)². A B out
+# of reach leaves an error that does not fall with h.
+REACH = 0.7
+
+
+def symmetric(upper: Floats) -> Floats:
+    """The symmetric 3×3 matrices with the upper triangles along the last axis."""
+    return upper[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
 
 
 class Layout(NamedTuple):

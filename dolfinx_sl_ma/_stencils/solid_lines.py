@@ -9,14 +9,14 @@ from .._base.jit import kernel
 from .._mesh.halo import Patch
 from .._mesh.marching import TILT, coordinates, first_cell, march, minus, position
 from .._mesh.topology import Simplices
-from .moments import LEAST_EIGENVALUE, NEGLIGIBLE, Layout, LineArrays, NewLines
+from .moments import LEAST_EIGENVALUE, NEGLIGIBLE, Layout, LineArrays, NewLines, symmetric
 
 # A cube's axes, the diagonals of its faces, and its own.
 _DIRECTIONS = np.array(
     sorted((e for e in product((1, 0, -1), repeat=3) if e > (0, 0, 0)), key=np.count_nonzero)
 )
 LAYOUT = Layout(
-    base=1.5 * _DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True),
+    base=1.2 * _DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True),
     axes=(0, 1, 2),
     num_active=6,
     window_size=7,
@@ -73,6 +73,7 @@ class SolidTracer:
     """A `Tracer` that marches along each arm."""
 
     layout = LAYOUT
+    matrices = staticmethod(symmetric)
 
     def __init__(self, patch: Patch, axes: Floats, to_local: Floats, noise: Floats) -> None:
         self._patch, self._axes, self._to_local = patch, axes, to_local
@@ -82,8 +83,3 @@ class SolidTracer:
         lengths = np.linalg.norm(new.ahead @ self._to_local[new.rows], axis=2, keepdims=True)
         ahead = new.ahead + lengths * (self._axes[new.rows] @ TILT)[:, None]
         _trace(self._patch.arrays, self._to_local, new._replace(ahead=ahead), lines)
-
-    @staticmethod
-    def matrices(moments: Floats) -> Floats:
-        """The matrices M of stored moments."""
-        return moments[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]

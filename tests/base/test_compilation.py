@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 
 import dolfinx_sl_ma
 from dolfinx_sl_ma import MongeAmpereProblem
-from helpers import SMOOTH, domain, p1, serial, square
+from helpers import SMOOTH, WORLD, domain, p1, serial, square
 
 pytestmark = serial
 PACKAGE = Path(dolfinx_sl_ma.__file__).parent
@@ -123,6 +124,20 @@ def test_a_truncated_cache_file_is_replaced(toy, suffix):
     assert [ask(toy), ask(toy)] == ["10 0", "10 1"]
 
 
+def test_a_solve_on_triangles_needs_no_kernel_for_tetrahedra():
+    code = """
+from helpers import solved, square
+from dolfinx_sl_ma._equations import planar_mixing, solid_advice, solid_mixing
+from dolfinx_sl_ma._mesh.topology import _neighbours_of_tetrahedra
+from dolfinx_sl_ma._stencils.solid_lines import _trace
+solved(square(6), f=1, g=0)
+solid = solid_mixing.mix, solid_advice.fit_hessians, _neighbours_of_tetrahedra, _trace
+print([len(kernel.signatures) for kernel in (planar_mixing.mix, *solid)])
+"""
+    paths = os.pathsep.join(str(PACKAGE.parent / name) for name in ("", "demos", "tests"))
+    assert output(python(code, PACKAGE.parent, PYTHONPATH=paths)) == "[1, 0, 0, 0, 0]"
+
+
 def test_each_kernel_has_one_signature():
     """Two ranks that compiled different ones at once could swap them in the cache."""
     stencils = [
@@ -140,6 +155,10 @@ def test_each_kernel_has_one_signature():
                 ) as problem:
                     problem.solve()
                     problem.boundary_gap()
+    u = p1(mesh.create_unit_cube(WORLD, 5, 5, 5))
+    with MongeAmpereProblem(u, det=1, g=0, high_order=True) as problem:
+        problem.solve()
+        problem.boundary_gap()
     counts = {
         name: len(item.signatures)
         for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma.")

@@ -4,22 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from dolfinx_sl_ma._equations.dirichlet import Dirichlet
 from dolfinx_sl_ma._equations.enrichment import create_enrichment
-from dolfinx_sl_ma._equations.equation import Equation
-from dolfinx_sl_ma._equations.moments import MomentOperator
 from dolfinx_sl_ma._equations.planar_mixing import FREE_MOMENT, TRIANGLES, mix
-from dolfinx_sl_ma._equations.sources import GivenSource
-from dolfinx_sl_ma._solver.newton import Newton
-from dolfinx_sl_ma._solver.options import Options
-from dolfinx_sl_ma._solver.system import Phase, Progress
 from dolfinx_sl_ma._stencils.planar_lines import BASE_SLOTS, WINDOW_CENTRE
-from helpers import DOMAINS, domain, everywhere, random_lines, serial, wavy
-
-
-def equation(nodes, lines, f, g):
-    operator = MomentOperator(nodes, create_enrichment(nodes, lines))
-    return Equation(nodes.comm, operator, GivenSource(f), Dirichlet(nodes.boundary, g))
+from helpers import DOMAINS, domain, random_lines, serial
+from operators import assert_comparison, assert_m_matrix_and_derivative
 
 
 def by_optimiser(moments, delta, f):
@@ -69,49 +58,13 @@ def test_the_maximum_agrees_with_a_general_optimiser(name, noise):
 @pytest.mark.parametrize("name", ["square", "hole", "notch"])
 def test_jacobian_is_an_m_matrix_and_the_derivative(name, seed):
     rng = np.random.default_rng(seed)
-    nodes, lines = random_lines(domain(name), rng)
-    f = rng.uniform(0, 300, nodes.num_owned) * (rng.random(nodes.num_owned) < 0.7)
-    system, v = equation(nodes, lines, f, 0 * f), rng.normal(size=nodes.num_owned)
-    system.residual(v)
-    J = system.jacobian()
-    dense = J.toarray()
-    assert J.has_canonical_format
-    np.testing.assert_allclose(dense.diagonal(), 1)
-    assert np.all(dense - np.diag(dense.diagonal()) <= 0)
-    assert np.abs(dense.sum(axis=1) - nodes.boundary).max() < 1e-14
-    assert np.linalg.inv(dense).min() > -1e-10
-
-    step = 1e-7 * rng.normal(size=len(v))
-    change = (system.residual(v + step) - system.residual(v - step)) / 2
-    np.testing.assert_allclose(change, J @ step, atol=1e-13)
+    assert_m_matrix_and_derivative(*random_lines(domain(name), rng), rng)
 
 
 @pytest.mark.parametrize("name", DOMAINS)
 def test_comparison_in_f_and_in_g(name):
     rng = np.random.default_rng(len(name))
-    a, b, c = rng.uniform(1, 9, 3)
-    nodes, lines = random_lines(domain(name), rng)
-    x, newton = nodes.x[: nodes.num_owned].T, Newton(nodes.comm, Options("test_", {}))
-
-    def solution(f, g):
-        progress = Progress(0.0)
-        v = newton.solve([Phase(equation(nodes, lines, f, g))], g, progress)
-        assert progress.converged
-        return v
-
-    f, bump = (
-        a * np.maximum(np.sin(b * x[0] + c * x[1]), 0),
-        np.maximum(np.cos(c * x[0] - a * x[1]), 0),
-    )
-    u, lower, higher = (
-        solution(f, wavy(x)),
-        solution(f + 5 * bump, wavy(x)),
-        solution(f, wavy(x) + bump),
-    )
-    newton.destroy()
-    assert everywhere(np.maximum(lower - u, 0)) < 1e-7 < 1e-3 < everywhere(lower - u)
-    assert everywhere(np.maximum(u - higher, 0)) < 1e-7
-    assert 0.5 < everywhere(higher - u) < 1 + 1e-7
+    assert_comparison(*random_lines(domain(name), rng), rng)
 
 
 @pytest.mark.parametrize("name", ["square", "L", "notch"])

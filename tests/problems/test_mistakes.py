@@ -135,7 +135,7 @@ def bent():
     ("make", "message"),
     [
         (lambda: square(4, cell_type=mesh.CellType.quadrilateral), "quadrilateral"),
-        (lambda: mesh.create_unit_cube(WORLD, 2, 2, 2), "tetrahedron"),
+        (lambda: mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron), "hexahedron"),
         (bent, "non-planar"),
         (lambda: moved_centre((0.5, 0.25)), "zero area"),
         (lambda: moved_centre((0.375, 0.25)), "zero area"),
