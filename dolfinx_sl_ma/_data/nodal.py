@@ -35,6 +35,29 @@ def check_data(name: str, data: Any, V: fem.FunctionSpace) -> None:
         )
 
 
+def call_at(function: Callable[[Any], Any], points: Floats) -> Any:
+    """What a user's callable gives for points of shape (n, 3)."""
+    try:
+        return function(np.ascontiguousarray(points.T))
+    except Exception:
+        if points.size:
+            raise
+        return 0.0  # Few callables expect a rank without points, and it needs no values.
+
+
+def one_per_point(name: str, given: Any, count: int) -> Floats:
+    """Refuse all but a real number for each point, or one for all."""
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must give real numbers, not values of type {values.dtype}.")
+    if values.shape not in ((), (1,), (count,), (1, count)):
+        raise ValueError(
+            f"{name} gave shape {values.shape} for x of shape (3, {count}). "
+            "Return one value per point, or a single number."
+        )
+    return np.broadcast_to(values.ravel(), count).astype(np.float64)
+
+
 class NodalData:
     """Data that has passed `check_data`, to be read anew whenever it is needed."""
 
@@ -74,30 +97,10 @@ class NodalData:
             elif isinstance(self._data, fem.Constant):
                 raw = self._data.value
             elif callable(self._data):
-                raw = self._call(np.ascontiguousarray(nodes.x[where].T))
+                raw = call_at(self._data, nodes.x[where])
             else:
                 raw = self._data
-            return self._one_per_node(np.asarray(raw), len(where))
-
-    def _call(self, x: Floats) -> Any:
-        try:
-            return self._data(x)
-        except Exception:
-            if x.size:
-                raise
-            return 0.0  # Few callables expect a rank without points, and it needs no values.
-
-    def _one_per_node(self, values: Any, count: int) -> Floats:
-        if values.dtype.kind not in "biuf":
-            raise TypeError(
-                f"{self.name} must give real numbers, not values of type {values.dtype}."
-            )
-        if values.shape not in ((), (1,), (count,), (1, count)):
-            raise ValueError(
-                f"{self.name} gave shape {values.shape} for x of shape (3, {count}). "
-                "Return one value per point, or a single number."
-            )
-        return np.broadcast_to(values.ravel(), count).astype(np.float64)
+            return one_per_point(self.name, raw, len(where))
 
 
 def _numbered_alike(data: Any, V: fem.FunctionSpace) -> bool:

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Floats, Mask
+from .._mesh.halo import Patch
+from .._solver.system import Groups
 
 
 class Dirichlet:
@@ -19,11 +21,15 @@ class Dirichlet:
         v[self._nodes] = self._values
         return v
 
-    def complete_residual(self, residual: Floats, v: Floats) -> None:
+    def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
         """Fill in v minus the values."""
-        residual[self._nodes] = v[self._nodes] - self._values
+        residual[self._nodes] = v[patch.owned][self._nodes] - self._values
 
-    def complete_jacobian(self, matrix: csr_array) -> csr_array:
+    def complete_jacobian(self, matrix: csr_array, patch: Patch) -> csr_array:
         """Turn the 0 on each of these rows' diagonals into a 1."""
         matrix.data[matrix.indptr[self._nodes]] = 1
         return matrix
+
+    def groups(self, of_operator: Groups) -> Groups:
+        """Fixed nodes belong to none."""
+        return of_operator

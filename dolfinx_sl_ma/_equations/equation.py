@@ -68,11 +68,14 @@ class Source(Protocol):
 class BoundaryRule(Protocol):
     """The equations at the nodes where the operator is not defined."""
 
-    def complete_residual(self, residual: Floats, v: Floats) -> None:
-        """Fill in their residuals, for v at the owned nodes. Not collective."""
+    def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
+        """Fill in their residuals, for v on the patch. Not collective."""
 
-    def complete_jacobian(self, matrix: csr_array) -> csr_array:
+    def complete_jacobian(self, matrix: csr_array, patch: Patch) -> csr_array:
         """Fill in their rows. Not collective."""
+
+    def groups(self, of_operator: Groups) -> Groups:
+        """Complete the advice for the preconditioner. Not collective."""
 
 
 class Equation:
@@ -82,7 +85,7 @@ class Equation:
         self, comm: MPI.Comm, operator: Operator, source: Source, boundary: BoundaryRule
     ) -> None:
         self.operator, self.source, self.boundary = operator, source, boundary
-        self.patch, self.groups = operator.patch, operator.groups(source.positive)
+        self.patch, self.groups = operator.patch, boundary.groups(operator.groups(source.positive))
         self._comm = comm
 
     def residual(self, v: Floats) -> Floats:
@@ -93,11 +96,11 @@ class Equation:
             self.last_f = f = self.source.evaluate(v, lambda: self.operator.gradient(on_patch))
             with shared_errors(self._comm):
                 residual, self._by_f = self.operator.evaluate(on_patch, f)
-                self.boundary.complete_residual(residual, v)
+                self.boundary.complete_residual(residual, on_patch, self.patch)
         return residual
 
     def jacobian(self) -> csr_array:
         """The generalized derivative of the last residual."""
         with shared_errors(self._comm), np.errstate(all="ignore"):
-            matrix = self.boundary.complete_jacobian(self.operator.derivative())
+            matrix = self.boundary.complete_jacobian(self.operator.derivative(), self.patch)
             return self.source.add_derivative(matrix, self._by_f, self.patch)

@@ -11,7 +11,7 @@ from .equation import Gradient
 from .gradient import limited_gradient, slope_floor
 
 # The nodes in a group of the preconditioner, by dimension.
-_GROUP_SIZE = {2: 30, 3: 100}
+GROUP_SIZE = {2: 30, 3: 100}
 
 
 class MomentOperator:
@@ -70,4 +70,4 @@ class MomentOperator:
         """Where f = 0 each row follows one line, and sums over groups of nodes do not help."""
         order = self._nodes.interior[self._lines.spatial_order]
         members = order[elliptic[order]]
-        return Groups(members, np.full(len(members), 1 / _GROUP_SIZE[self._nodes.dimension]))
+        return Groups(members, np.full(len(members), 1 / GROUP_SIZE[self._nodes.dimension]))

@@ -26,6 +26,7 @@ def poisson_system(
     # The first iterate jumps at the boundary, so its gradient means nothing.
     at_rest = Gradient(np.zeros((len(start), dimension)), lambda factors: 0 * matrix)
     f = equation.source.evaluate(start, lambda: at_rest)
-    residual = matrix @ equation.patch.gather(start) + scales * f
-    equation.boundary.complete_residual(residual, start)
-    return Linear(equation, start, residual, equation.boundary.complete_jacobian(matrix))
+    patch, on_patch = equation.patch, equation.patch.gather(start)
+    residual = matrix @ on_patch + scales * f
+    equation.boundary.complete_residual(residual, on_patch, patch)
+    return Linear(equation, start, residual, equation.boundary.complete_jacobian(matrix, patch))

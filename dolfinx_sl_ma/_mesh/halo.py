@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from .._base.arrays import Floats, Indices
 from . import proximity, topology
@@ -37,8 +38,13 @@ class Patch:
         arrays: All of these, for kernels.
     """
 
-    def __init__(self, nodes: Nodes, reach: Floats) -> None:
+    def __init__(self, nodes: Nodes, reach: Floats, further: Indices | None = None) -> None:
+        """`further` are the global numbers of nodes whose values it needs, but not their cells."""
         pieces = _fetch(nodes, reach)
+        if further is not None:
+            pieces.append(
+                _Piece(further, np.zeros((len(further), nodes.dimension)), nodes.cells[:0])
+            )
         self.global_index, first, renumbered = np.unique(
             np.concatenate([piece.global_index for piece in pieces]),
             return_index=True,
@@ -77,6 +83,15 @@ class Patch:
         self._source.array[:] = owned
         self._scatter.scatter(self._source, self._target)
         return np.array(self._target.array_r)
+
+    def index_of(self, other: "Patch") -> Indices:
+        """Where the nodes of another patch are in this one, which must have them."""
+        return np.searchsorted(self.global_index, other.global_index).astype(np.int32)
+
+    def adopt(self, matrix: csr_array, other: "Patch") -> csr_array:
+        """The matrix on this patch, if its columns are the nodes of that one."""
+        entries = matrix.data, self.index_of(other)[matrix.indices], matrix.indptr
+        return csr_array(entries, (matrix.shape[0], len(self.points))).sorted_indices()
 
     def outline(self) -> topology.Outline:
         """The facets with one cell, of a mesh of triangles."""

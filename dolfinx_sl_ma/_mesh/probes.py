@@ -1,5 +1,6 @@
 """Find the cells that some segments meet, on whichever rank they are."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import Floats, Indices
 from .._base.jit import helper, kernel
+from .._base.parallel import shared_errors
 from .box_tree import LEAF, BoxTree, box_tree, next_box
 from .marching import Vector, coordinates, minus, position
 from .proximity import bounding_boxes
@@ -89,18 +91,33 @@ class Meetings:
         ]
         parcels = comm.alltoall([[array[sent] for array in probes] for sent in self._sent])
         received = Probes(*map(np.concatenate, zip(*parcels, strict=True)))
-        met = _cells_met(points, cells, names, received, box_tree(*_corners(received)))
-        self._met = np.split(met, np.cumsum([len(parcel[0]) for parcel in parcels])[:-1])
+        self._tails = received.tails
+        self._met = _cells_met(points, cells, names, received, box_tree(*_corners(received)))
+        self._ends = np.cumsum([len(parcel[0]) for parcel in parcels])[:-1]
+
+    def ask(self, answer: Callable[[Floats, Indices], Any]) -> tuple[Indices, Any]:
+        """The probes that have met a cell, and what its owner answers for each. Collective.
+
+        `answer` gets the probes' tails and the cells. A probe may come twice.
+        """
+        found = self._met >= 0
+        with shared_errors(self._comm):
+            rows = answer(self._tails[found], self._met[found])
+        hits = np.split(found, self._ends)
+        parcels = np.split(rows, np.cumsum([hit.sum() for hit in hits])[:-1])
+        hits, parcels = zip(
+            *self._comm.alltoall(list(zip(hits, parcels, strict=True))), strict=True
+        )
+        return np.concatenate(self._sent)[np.concatenate(hits)], np.concatenate(parcels)
 
     def labels(self, of_cells: Any) -> Any:
         """For each probe, those of a cell that it meets, or else -1. Collective.
 
         `of_cells` holds an integer, or a row of them, for each owned cell.
         """
-        answers = self._comm.alltoall([(met >= 0, of_cells[met[met >= 0]]) for met in self._met])
         labels = np.full((self._count, *of_cells.shape[1:]), -1)
-        for sent, (found, values) in zip(self._sent, answers, strict=True):
-            labels[sent[found]] = values
+        found, values = self.ask(lambda tails, cells: of_cells[cells])
+        labels[found] = values
         return labels
 
 

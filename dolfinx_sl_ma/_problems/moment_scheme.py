@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Indices
 from .._base.parallel import anywhere, largest
 from .._equations.enrichment import Enrichment, create_enrichment
 from .._equations.equation import BoundaryRule, Equation, Source
@@ -14,6 +14,7 @@ from .._mesh.nodes import Nodes
 from .._solver.system import Phase, one_step
 from .._stencils.lines import Lines
 from .posed import Posed
+from .posed_transport import PosedTransport
 from .report import Stopwatch
 
 # The first look at the solution ends with a small step, or after a few with a moderate one: on
@@ -119,15 +120,19 @@ class MomentScheme:
         assert self._enrichment is not None
         return self._enrichment.lines
 
+    def lay_base(self, nodes: Nodes, watch: Stopwatch, further: Indices | None = None) -> None:
+        """Lay the base lines, unless they are there. Their patch will hold the `further` nodes."""
+        self._watch = watch
+        if self._enrichment is None:
+            self._enrichment = create_enrichment(nodes, Lines(nodes, self._stretch, further))
+
     def prepare(self, nodes: Nodes, posed: Posed, watch: Stopwatch) -> Posed:
         """Lay the base lines, unless they are there.
 
         The guess is dropped where the lines would depend on it, so that a repeated solve agrees
         with a fresh one. It would save few steps there.
         """
-        self._watch = watch
-        if self._enrichment is None:
-            self._enrichment = create_enrichment(nodes, Lines(nodes, self._stretch))
+        self.lay_base(nodes, watch)
         if not posed.unique:
             return posed
         if self._laid_for is not None and anywhere(
@@ -143,7 +148,7 @@ class MomentScheme:
         return nodes.mean(nodes.padded(long)) > _SENSITIVE_AREA
 
     def phases(
-        self, nodes: Nodes, posed: Posed, share: float, earlier: Floats | None
+        self, nodes: Nodes, posed: Posed | PosedTransport, share: float, earlier: Floats | None
     ) -> Iterator[Phase]:
         """Solve roughly, let the lines follow the solution, and solve on them."""
         assert self._enrichment is not None
@@ -153,6 +158,7 @@ class MomentScheme:
         )
         course = _Course(nodes, self._enrichment, source, posed.boundary(nodes), start)
         cold = posed.guess is None and earlier is None
+        repeatable = posed if isinstance(posed, Posed) and posed.unique else None
         if cold or self._laid_for is None:
             self._laid_for = None
             self._enrichment.clear()
@@ -160,14 +166,20 @@ class MomentScheme:
                 yield course.poisson_step()
             yield course.first_look()
             for phase in course.rounds(self._watch):
-                if not cold and posed.unique and self._is_sensitive(nodes):
-                    yield from self.phases(nodes, posed._replace(guess=None), share, None)
+                if not cold and repeatable and self._is_sensitive(nodes):
+                    yield from self.phases(nodes, repeatable._replace(guess=None), share, None)
                     return
                 yield phase
             course.settle()
             self._was_sensitive = self._is_sensitive(nodes)
-            self._laid_for = posed if posed.unique else None
+            self._laid_for = repeatable
         yield Phase(course.equation)
+
+    def last_phase(self, nodes: Nodes, posed: PosedTransport) -> Phase:
+        """Solve on the lines as they stand."""
+        assert self._enrichment is not None
+        operator = MomentOperator(nodes, self._enrichment)
+        return Phase(Equation(nodes.comm, operator, posed.source, posed.boundary(nodes)))
 
     def extent(self, nodes: Nodes) -> tuple[int, tuple[float, float]]:
         """The most lines through a node, and the least and the largest length of an arm."""

@@ -6,24 +6,20 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
 from .._analysis.estimate import largest_sag
 from .._analysis.gap import boundary_gap
 from .._analysis.high_order import LIMITS, HighOrderStage, Verdict
 from .._base.arrays import Floats
-from .._base.parallel import anywhere, deferred_interrupts, shared_errors, warn_everywhere
+from .._base.parallel import anywhere, deferred_interrupts, shared_errors
 from .._data.conditions import BoundaryConditions
 from .._data.nodal import Data, NodalData
-from .._mesh.nodes import Nodes
-from .._mesh.seams import find_seams
 from .._solver.newton import Newton
-from .._solver.options import Options
 from .._solver.system import Progress
 from . import arguments
-from .life_cycle import LifeCycle
 from .posed import Posed, read_g, source_reader
-from .report import ConvergenceError, Report, Stopwatch
+from .problem import Problem, checked_nodes
+from .report import Report, Stopwatch
 from .scheme import create_scheme
 from .second_opinion import nodal_errors
 
@@ -44,13 +40,7 @@ class _Solution(NamedTuple):
     doubt: Floats | None
 
 
-def _checked_nodes(V: fem.FunctionSpace) -> Nodes:
-    nodes = Nodes(V)
-    warn_everywhere(nodes.comm, find_seams(nodes))
-    return nodes
-
-
-class MongeAmpereProblem(LifeCycle):
+class MongeAmpereProblem(Problem[_Solution]):
     """Find the convex u with det D²u = (f/d)ᵈ in d = 2 or 3 dimensions, and u = g on the boundary.
 
     The constructor and all methods are collective on the mesh's communicator.
@@ -102,7 +92,7 @@ class MongeAmpereProblem(LifeCycle):
         arguments.check_unknown(u)
         V = u.function_space
         with deferred_interrupts():
-            super().__init__(V.mesh)
+            super().__init__(u)
             with shared_errors(self._comm):
                 name, source = arguments.check_source(f, det, u)
                 bcs = arguments.check_boundary(g, bcs, V)
@@ -117,7 +107,7 @@ class MongeAmpereProblem(LifeCycle):
                     "The ranks differ in their scheme, stencil or high_order. Pass the same on all."
                 )
 
-            self._u, self._nodes = u, _checked_nodes(V)
+            self._nodes = checked_nodes(V)
             self._source = source_reader(name, source, u)
             self._g = (
                 NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, u.x.array.dtype)
@@ -125,34 +115,13 @@ class MongeAmpereProblem(LifeCycle):
             self._scheme = create_scheme(
                 self._nodes, scheme, stencil_width, num_directions, clipping
             )
-            prefix = "monge_ampere_" if petsc_options_prefix is None else petsc_options_prefix
-            self._options = Options(prefix, petsc_options or {})
-            solver = partial(Newton, self._comm, self._options)
-            self._newton = solver()
-            self._high_order = HighOrderStage(solver("high_order_", LIMITS)) if high_order else None
-            self._last: _Solution | None = None
-            self._report: Report | None = None
+            self._create_solver(petsc_options, petsc_options_prefix)
+            self._high_order = None
+            if high_order:
+                self._high_order = HighOrderStage(
+                    Newton(self._comm, self._options, "high_order_", LIMITS)
+                )
             self._options.warn(self._comm)
-
-    @property
-    def u(self) -> fem.Function:
-        """The unknown."""
-        return self._u
-
-    @property
-    def solver(self) -> PETSc.SNES:
-        """The SNES that solves the monotone scheme.
-
-        Raises:
-            ValueError: If the problem has been destroyed. `report` keeps the counts.
-        """
-        self._check_open()
-        return self._newton.handle()
-
-    @property
-    def report(self) -> Report | None:
-        """The record of the last solve. `None` before the first, or if it was cut short."""
-        return self._report
 
     def solve(self) -> fem.Function:
         """Solve, starting from `u`, or from the Poisson step if `u` is zero. Collective.
@@ -164,19 +133,7 @@ class MongeAmpereProblem(LifeCycle):
             ConvergenceError: If Newton's method did not converge.
             ValueError, TypeError: For bad data, or for options that PETSc refuses.
         """
-        with self._working():
-            previous = self._report
-            try:
-                solution, report = self._solve()
-                with_ghosts = self._nodes.with_ghosts(solution.result)
-                self._options.note(*self._options.unread(self._comm))
-                self._options.warn(self._comm)
-            finally:
-                if self._report is previous:
-                    self._report = None
-            # That was the last meeting. Nothing can fail from here on.
-            self._last, self._report, self._u.x.array[:] = solution, report, with_ghosts
-        return self._u
+        return self._solve_and_store()
 
     def boundary_gap(self) -> fem.Function:
         """Return g minus the solution's limit from inside at boundary nodes, else 0. Collective.
@@ -207,17 +164,6 @@ class MongeAmpereProblem(LifeCycle):
             sag = largest_sag(nodes, last.result - units.plane.values, degenerate)
             return self._function("error_estimate", units.scale * errors + sag)
 
-    def _solution(self) -> _Solution:
-        self._check_open()
-        if self._last is None:
-            raise ValueError("There is no solution on this mesh yet. Call solve() first.")
-        return self._last
-
-    def _function(self, name: str, owned: Floats) -> fem.Function:
-        function = fem.Function(self._u.function_space, name=name, dtype=self._u.x.array.dtype)
-        function.x.array[:] = self._nodes.with_ghosts(owned)
-        return function
-
     def _solve(self) -> tuple[_Solution, Report]:
         watch = Stopwatch()
         with watch.timing("data"):
@@ -237,27 +183,12 @@ class MongeAmpereProblem(LifeCycle):
         with watch.timing("high_order"):
             verdict = self._improve(posed, v, progress)
 
-        report = self._make_report(posed, progress, verdict, watch)
-        if not progress.converged:
-            self._report = report
-            message = f"Newton's method did not converge: {progress.reason}. u is unchanged."
-            failure = ConvergenceError(message, report)
-            for warning in self._options.unread(self._comm):
-                failure.add_note(warning)
-            raise failure
+        outcome = verdict.v is not None, verdict.reason
+        report = self._conclude(progress, posed.units.scale, outcome, watch)
         result = np.where(
             nodes.boundary, posed.g, posed.units.to_u(v if verdict.v is None else verdict.v)
         )
         return _Solution(result, v, solved, verdict.doubt), report
-
-    def _follow_mesh(self) -> Nodes:
-        if self._nodes.moved():
-            self._nodes, self._last = _checked_nodes(self._u.function_space), None
-            self._newton.release()
-            self._scheme.destroy()
-            if self._high_order is not None:
-                self._high_order.drop_stencil()
-        return self._nodes
 
     def _read_guess(self) -> Floats | None:
         """The values of u at the owned nodes, or None if they are all zero inside."""
@@ -282,26 +213,12 @@ class MongeAmpereProblem(LifeCycle):
             return Verdict(None, "the monotone scheme was not solved")
         return self._high_order.improve(self._nodes, v, posed.source, progress.resolution)
 
-    def _make_report(
-        self, posed: Posed, progress: Progress, verdict: Verdict, watch: Stopwatch
-    ) -> Report:
-        num_directions, stencil_width = self._scheme.extent(self._nodes)
-        return Report(
-            scheme=self._scheme.name,
-            converged=progress.converged,
-            reason=progress.reason,
-            newton_iterations=len(progress.steps),
-            linear_iterations=progress.linear_iterations,
-            step_norms=tuple(posed.units.scale * step for step in progress.steps),
-            num_directions=num_directions,
-            stencil_width=stencil_width,
-            high_order=verdict.v is not None,
-            high_order_reason=verdict.reason,
-            timings=watch.timings(),
-        )
+    def _drop_stencils(self) -> None:
+        super()._drop_stencils()
+        if self._high_order is not None:
+            self._high_order.drop_stencil()
 
     def _free(self) -> None:
-        self._newton.destroy()
-        self._scheme.destroy()
+        super()._free()
         if self._high_order is not None:
             self._high_order.destroy()

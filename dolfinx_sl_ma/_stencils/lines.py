@@ -36,8 +36,12 @@ class Lines:
         cell_size: The factor (det L)^(2/d), which takes f to local coordinates.
     """
 
-    def __init__(self, nodes: Nodes, stretch: float = 1.0) -> None:
-        """`stretch` lengthens the unit of the local coordinates, and with it all lines."""
+    def __init__(self, nodes: Nodes, stretch: float = 1.0, further: Indices | None = None) -> None:
+        """`stretch` lengthens the unit of the local coordinates, and with it all lines.
+
+        The patch will hold the `further` nodes too.
+        """
+        self._further = further
         self._nodes, num_rows, d = nodes, len(nodes.interior), nodes.dimension
         self.layout = layout = _TRACERS[d].layout
         self._require(len(layout.base) * num_rows, _OTHER_BYTES_PER_NODE[d] * nodes.num_owned)
@@ -77,7 +81,7 @@ class Lines:
 
     def _patch_within(self, reach: Floats) -> Patch:
         reach = clipping.reach_of(1.001 * reach, self._noise)  # Tracers may tilt an arm.
-        return Patch(self._nodes, self._nodes.padded(reach))
+        return Patch(self._nodes, self._nodes.padded(reach), self._further)
 
     def _adopt(self, patch: Patch) -> None:
         self.patch = patch
@@ -125,7 +129,7 @@ class Lines:
         reach = self._reach.copy()
         reach[rows] = np.maximum(reach[rows], 2.5 * needed)
         old, new = self.patch, self._patch_within(reach)
-        renumbered = np.searchsorted(new.global_index, old.global_index).astype(np.int32)
+        renumbered = new.index_of(old)
         for slot, vertices in enumerate(self.arrays.vertices):
             filled = self._filled(slot)
             vertices[filled] = renumbered[vertices[filled]]

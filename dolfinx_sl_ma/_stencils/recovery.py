@@ -1,6 +1,7 @@
 """Derivatives at the nodes, from a quadratic fitted around each."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._base.arrays import Floats
 from .._base.parallel import shared_errors
@@ -35,6 +36,11 @@ class Recovery:
         """That of values at the owned nodes. Collective."""
         on_patch, rows = self.patch.gather(values), self.weights[: self._dimension]
         return np.column_stack([self.near.matrix(row) @ on_patch for row in rows])
+
+    def derivative(self, factors: Floats) -> csr_array:
+        """That of `factors[i]` · the gradient at each node i, by the values on the patch."""
+        repeated = np.repeat(factors, self.near.counts + 1, axis=0)
+        return self.near.matrix(np.einsum("na,an->n", repeated, self.weights[: self._dimension]))
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

@@ -1,0 +1,106 @@
+"""The convex domains between which mass is transported."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from .._base.arrays import Floats
+from .._base.parallel import anywhere, largest, shared_errors
+from .._mesh.polytope import Polytope
+
+# How deep below its hull the centre of an exterior facet may lie, as a share of the facet's size, by
+# dimension. The triangles on a curved convex surface need not be those of their hull.
+_DENT = {2: 1e-2, 3: 0.15}
+
+
+def check_in_own_space(name: str, msh: mesh.Mesh, dimension: int) -> None:
+    """Refuse a mesh of another dimension, or a plane one that is tilted in space. Collective."""
+    if msh.topology.dim != dimension:
+        raise ValueError(
+            f"{name} has {msh.topology.dim} dimensions, but u's mesh has {dimension}. Use the same."
+        )
+    x, comm = msh.geometry.x, msh.comm
+    height, width = (largest(comm, x[:, axis]) + largest(comm, -x[:, axis]) for axis in (2, 0))
+    if dimension == 2 and height > 1e-9 * width:
+        raise ValueError(f"{name} is not parallel to the x₁x₂-plane. Turn it into that plane.")
+
+
+def check_ranks(name: str, msh: mesh.Mesh, comm: MPI.Comm) -> None:
+    """Refuse a second mesh that is neither on the same ranks, nor whole on each."""
+    if msh.comm.size > 1 and MPI.Comm.Compare(msh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError(f"{name} is on other ranks than u. Use u's communicator, or COMM_SELF.")
+
+
+def _exterior_facets(msh: mesh.Mesh) -> Floats:
+    """The owned ones, by facet, node and axis. Collective."""
+    d = msh.topology.dim
+    msh.topology.create_connectivity(d - 1, d)
+    msh.topology.create_connectivity(d, d - 1)
+    msh.topology.create_entity_permutations()
+    nodes = mesh.entities_to_geometry(msh, d - 1, mesh.exterior_facet_indices(msh.topology))
+    return msh.geometry.x[nodes, :d].astype(np.float64)
+
+
+def hull_of(msh: mesh.Mesh, refusal: str) -> Polytope:
+    """The domain of a mesh. If that is not convex, `refusal` is raised with {where}. Collective."""
+    facets, d = _exterior_facets(msh), msh.topology.dim
+    hull = Polytope(msh.comm, facets.reshape(-1, d))
+    centres = facets.mean(axis=1)
+    excess, normals = hull.excess(centres - hull.centre)
+    noise = 8 * np.finfo(msh.geometry.x.dtype).eps * np.abs(centres).sum(axis=1)
+    # A long facet of a stretched mesh must not excuse a dent as deep as the domain.
+    sizes = np.minimum(np.linalg.norm(np.ptp(facets, axis=1), axis=1), hull.support(normals))
+    dents = centres[-excess > _DENT[d] * sizes + noise]
+    if anywhere(msh.comm, len(dents)):
+        place = min(msh.comm.allreduce(sorted(dents.tolist())[:1]))
+        raise ValueError(refusal.format(where=f"({', '.join(f'{c:.10g}' for c in place)})"))
+    return hull
+
+
+def source_domain(msh: mesh.Mesh) -> Polytope:
+    """That of u. Collective."""
+    return hull_of(
+        msh,
+        "u's domain is not convex: its boundary lies inside its hull at {where}. Mesh the convex "
+        "hull, and let source be 0 outside the domain.",
+    )
+
+
+def target_domain(given: Any, target: Any, msh: mesh.Mesh) -> Polytope:
+    """From the arguments `target_domain` and `target`, and u's mesh. Collective."""
+    d, comm = msh.topology.dim, msh.comm
+    if given is None:
+        given = target.function_space.mesh if isinstance(target, fem.Function) else msh
+    if isinstance(given, mesh.Mesh):
+        check_ranks("The target's mesh", given, comm)
+        check_in_own_space("The target's mesh", given, d)
+        return hull_of(
+            given,
+            "The target domain is not convex: its boundary lies inside its hull at {where}. Pass "
+            "the hull's points as target_domain, and a target that is small but positive outside.",
+        )
+    with shared_errors(comm):
+        points = _as_points(given, d)
+    try:
+        return Polytope(comm, points)
+    except ValueError as error:
+        raise ValueError(
+            f"target_domain is flat: {error}. Give the corners of a solid shape."
+        ) from None
+
+
+def _as_points(given: Any, d: int) -> Floats:
+    remedy = f"Pass a Mesh, or an array of shape (n, {d}) whose rows are the domain's corners."
+    points = np.asarray(
+        given if np.iterable(given) and len(set(map(np.shape, given))) == 1 else None
+    )
+    if points.dtype.kind not in "iuf":
+        raise ValueError(f"target_domain is no array of numbers. {remedy}")
+    if points.ndim != 2 or points.shape[1] != d:
+        raise ValueError(f"target_domain has the shape {points.shape}. {remedy}")
+    if not np.isfinite(points).all():
+        raise ValueError(f"target_domain is not finite. {remedy}")
+    return points.astype(np.float64)

@@ -1,0 +1,69 @@
+"""The values of a distributed function at points that may lie on other ranks."""
+
+from collections.abc import Callable
+from itertools import permutations
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from .._base.arrays import Floats, Indices
+from .._base.compat import geometry_dofmap
+from .._base.parallel import anywhere
+from .probes import Meetings, Probes
+
+# From points and the local cells that hold them to a row for each.
+Answer = Callable[[Floats, Indices], Floats]
+
+# The simplices that fill a cell, by its corners.
+_SPLITS = {
+    "triangle": [[0, 1, 2]],
+    "tetrahedron": [[0, 1, 2, 3]],
+    "quadrilateral": [[0, 1, 3], [0, 2, 3]],
+    "hexahedron": [np.cumsum([0, *order]).tolist() for order in permutations((1, 2, 4))],
+}
+# A point that no cell holds moves by these shares of the way to the centre, until one does. Rounding
+# may put it outside the mesh, and so may a dent in a curved surface.
+_RETREATS = (0, 1e-9, 1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
+
+
+class Evaluator:
+    """For a mesh as it lies now, or as its nodes lie in `geometry`."""
+
+    def __init__(self, msh: mesh.Mesh, centre: Floats, geometry: Floats | None = None) -> None:
+        """`centre` is a point well inside it."""
+        if (kind := msh.topology.cell_type.name) not in _SPLITS:
+            raise ValueError(f"A function on {kind} cells cannot be evaluated. Use tetrahedra.")
+        d, self._comm, self._centre = msh.topology.dim, msh.comm, centre
+        owned = geometry_dofmap(msh)[: msh.topology.index_map(d).size_local]
+        self._cells = owned[:, _SPLITS[kind]].reshape(-1, d + 1).astype(np.int32, order="C")
+        self._per_cell = len(_SPLITS[kind])
+        x = msh.geometry.x if geometry is None else geometry
+        self._points = np.ascontiguousarray(x[:, :d] - centre, np.float64)
+
+    def answers(self, points: Floats, answer: Answer, width: int) -> Floats:
+        """For each point, the row that its cell's owner gives for it, or else NaN. Collective."""
+        rows, pending = np.full((len(points), width), np.nan), np.arange(len(points))
+        names, ignored = np.zeros(len(self._points), np.int64), np.empty((len(points), 0), np.int64)
+        for share in _RETREATS:
+            tried = (1 - share) * (points[pending] - self._centre)
+            meetings = Meetings(
+                self._comm, self._points, self._cells, names, Probes(tried, tried, ignored[pending])
+            )
+            found, values = meetings.ask(
+                lambda x, cells: answer(x + self._centre, cells // self._per_cell)
+            )
+            rows[pending[found]] = values
+            pending = np.delete(pending, found)
+            if not anywhere(self._comm, len(pending)):
+                break
+        return rows
+
+
+def values_in_cells(function: fem.Function, points: Floats, cells: Indices) -> Floats:
+    """A row of components for each point, by the polynomial of the local cell that is given."""
+    dtype = function.function_space.mesh.geometry.x.dtype
+    x = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).astype(dtype)
+    size = int(np.prod(function.ufl_shape))
+    if len(cells) == 0:
+        return np.empty((0, size))
+    return function.eval(x, cells.astype(np.int32)).reshape(-1, size).astype(np.float64)

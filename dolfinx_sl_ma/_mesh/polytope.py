@@ -1,0 +1,105 @@
+"""A convex polytope, known to every rank, as the hull of points that are spread over them."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from .._base.arrays import Floats, Indices
+from .._base.jit import kernel
+from .geometry import measures
+
+# A hull is flat if it is thinner than this share of its length.
+_FLAT = 1e-9
+_PROJECTIONS = 3
+
+
+@kernel
+def _outermost(points: Floats, normals: Floats, levels: Floats) -> tuple[Floats, Indices]:
+    excess, facets = np.full(len(points), -np.inf), np.zeros(len(points), np.int64)
+    for i in range(len(points)):
+        for j in range(len(levels)):
+            beyond = -levels[j]
+            for axis in range(points.shape[1]):
+                beyond += points[i, axis] * normals[j, axis]
+            if beyond > excess[i]:
+                excess[i], facets[i] = beyond, j
+    return excess, facets
+
+
+def _extreme(points: Floats) -> Floats:
+    """Those that span the hull. All of them, if it is flat."""
+    try:
+        return points[ConvexHull(points - points[:1]).vertices]
+    except (QhullError, ValueError):
+        return points
+
+
+class Polytope:
+    """Construction is collective, and raises a ValueError if the points lie in a hyperplane.
+
+    Attributes:
+        centre: Its centre of mass. All else is relative to this.
+        vertices: Its corners.
+        normals: The outer unit normals of its facets.
+        levels: Their distances from the centre.
+        covariance: That of the uniform density on it.
+    """
+
+    def __init__(self, comm: MPI.Comm, points: Floats) -> None:
+        points, d = (
+            np.unique(np.concatenate(comm.allgather(_extreme(points))), axis=0),
+            points.shape[1],
+        )
+        middle = points.mean(axis=0)
+        sizes = np.linalg.svd(points - middle, compute_uv=False)
+        noise = 4 * np.finfo(float).eps * np.abs(points).max() * math.sqrt(len(points))
+        if len(points) <= d or sizes[-1] <= _FLAT * sizes[0] + noise:
+            raise ValueError(f"its points do not span {d} dimensions")
+        hull = ConvexHull((points - middle) / sizes[0])
+
+        # The cones from the middle over the facets fill it.
+        cones = np.pad(points[hull.simplices] - middle, ((0, 0), (0, 1), (0, 0)))
+        volumes, sums = measures(cones), cones.sum(axis=1)
+        self.volume = float(volumes.sum())
+        shift = volumes @ sums / ((d + 1) * self.volume)
+        squares = np.einsum("c,cki,ckj->ij", volumes, cones, cones) + (volumes * sums.T) @ sums
+        self.covariance: Floats = squares / ((d + 1) * (d + 2) * self.volume) - np.outer(
+            shift, shift
+        )
+        self.centre: Floats = middle + shift
+        self.vertices: Floats = points[hull.vertices] - self.centre
+        distinct = np.unique(hull.equations[:, :d].round(10), axis=0, return_index=True)[1]
+        self.normals: Floats = np.ascontiguousarray(hull.equations[distinct, :d])
+        self.levels = self.support(self.normals)
+
+    def support(self, directions: Floats) -> Floats:
+        """The largest e·y in it, for each direction e."""
+        return _outermost(
+            np.ascontiguousarray(directions), self.vertices, np.zeros(len(self.vertices))
+        )[0]
+
+    def excess(self, points: Floats, margin: float = 0.0) -> tuple[Floats, Floats]:
+        """How far each point lies beyond its outermost facet, and that facet's normal.
+
+        The polytope is shrunk by the share `margin` for this.
+        """
+        excess, facets = _outermost(
+            np.ascontiguousarray(points), self.normals, (1 - margin) * self.levels
+        )
+        return excess, self.normals[facets]
+
+    def clipped(self, points: Floats, margin: float = 0.0) -> Floats:
+        """Move the points that lie outside to the boundary nearby, with a `margin` as above."""
+        points, outside = points.copy(), np.arange(len(points))
+        for _ in range(_PROJECTIONS):
+            excess, normals = self.excess(points[outside], margin)
+            outside, beyond = outside[excess > 0], excess > 0
+            points[outside] -= excess[beyond, None] * normals[beyond]
+        # In a sharp corner projections converge slowly, so go the rest of the way to the centre.
+        polar = self.normals / ((1 - margin) * self.levels[:, None])
+        gauge = _outermost(points[outside], polar, np.zeros(len(polar)))[0]
+        points[outside] /= np.maximum(gauge, 1)[:, None]
+        return points

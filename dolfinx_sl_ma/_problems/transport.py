@@ -1,0 +1,184 @@
+"""The public class for optimal transport."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem, mesh
+from numpy.typing import ArrayLike
+
+from .._base.arrays import EPS, Floats
+from .._base.parallel import deferred_interrupts, shared_errors
+from .._data import domains
+from .._data.densities import Target, check_target, read_source
+from .._data.dependent import depends_on
+from .._data.nodal import Data, NodalData, check_data
+from .._mesh.polytope import Polytope
+from .._solver.continuation import diverging, solve_by_continuation
+from .._solver.system import Progress
+from . import arguments
+from .moment_scheme import MomentScheme
+from .posed_transport import PosedTransport, TransportStencil, pose_transport
+from .problem import Problem, checked_nodes
+from .report import Report, Stopwatch
+
+_CORRECTION_STEPS = 12
+_ADVICE = "Smooth the target, lower its contrast, or refine the mesh"
+
+
+class _Solution(NamedTuple):
+    """At the owned nodes: u, the monotone scheme's v, ∇u, and the source with the mean 1."""
+
+    result: Floats
+    monotone: Floats
+    gradient: Floats
+    source: Floats
+
+
+class TransportProblem(Problem[_Solution]):
+    """Find the convex u whose gradient carries one density onto another at the least cost.
+
+    That is det D²u = source(x)/target(∇u), where ∇u maps u's domain onto the target domain. Both
+    domains must be convex. Both densities are scaled to mass 1, and read anew at each `solve()`.
+    The constructor and all methods are collective on the mesh's communicator.
+
+    Args:
+        u: A P1 function on triangles or tetrahedra, for the result. Its mean will be 0.
+        source: The density on u's mesh, in any form of `MongeAmpereProblem`'s data. It may vanish.
+        target: A positive number, a callable `y -> values`, or a `fem.Function` on any mesh that
+            covers the target domain.
+        target_domain: Points of shape (n, d) whose convex hull it is, or a mesh. `None` means the
+            mesh of `target` if that is a `Function`, and else u's own domain.
+        petsc_options: Options for the SNES and its linear solver, without the prefix.
+        petsc_options_prefix: Their prefix on the command line, by default "monge_ampere_".
+
+    Raises:
+        ValueError, TypeError: For bad input, on every rank.
+    """
+
+    _scheme: MomentScheme
+
+    def __init__(
+        self,
+        u: fem.Function,
+        *,
+        source: Data,
+        target: float | Callable[[Any], Any] | fem.Function = 1.0,
+        target_domain: ArrayLike | mesh.Mesh | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        arguments.check_unknown(u)
+        V = u.function_space
+        with deferred_interrupts():
+            super().__init__(u)
+            with shared_errors(self._comm):
+                check_data("source", source, V)
+                if depends_on(source, u) or target is u:
+                    raise ValueError("The densities cannot depend on u. Use a copy of u in them.")
+                check_target(target)
+                arguments.check_solver(False, petsc_options, petsc_options_prefix)
+            self._nodes, self._source = checked_nodes(V), NodalData("source", source, V)
+            self._target, self._target_domain = target, target_domain
+            self._domains()
+            self._scheme = MomentScheme()
+            self._stencil: TransportStencil | None = None
+            self._create_solver(petsc_options, petsc_options_prefix)
+            self._options.warn(self._comm)
+
+    def solve(self) -> fem.Function:
+        """Solve, starting from the last solution if there is one. Collective.
+
+        Returns:
+            `u`, with its ghost values updated. After any exception `u` is unchanged.
+
+        Raises:
+            ConvergenceError: If Newton's method did not converge.
+            ValueError, TypeError: For bad data, or for options that PETSc refuses.
+        """
+        return self._solve_and_store()
+
+    def transport_map(self) -> fem.Function:
+        """Return ∇u of the last solve, as a P1 function with d components. Collective.
+
+        Its values lie in the target domain.
+        """
+        with deferred_interrupts():
+            gradient, u = self._solution().gradient, self._u
+            V = fem.functionspace(u.function_space.mesh, ("Lagrange", 1, gradient.shape[1:]))
+            result = fem.Function(V, name="transport_map", dtype=u.x.array.dtype)
+            local = np.column_stack([self._nodes.with_ghosts(part) for part in gradient.T])
+            result.x.array.reshape(-1, local.shape[1])[V.dofmap.list] = local[
+                u.function_space.dofmap.list
+            ]
+            return result
+
+    def wasserstein_distance(self) -> float:
+        """Return W₂ between the two densities of mass 1, for the last solve. Collective."""
+        with deferred_interrupts():
+            last, nodes = self._solution(), self._nodes
+            moves = last.gradient - nodes.x[: nodes.num_owned, : nodes.dimension]
+            return nodes.mean(last.source * (moves**2).sum(axis=1)) ** 0.5
+
+    def _domains(self) -> tuple[Polytope, Polytope]:
+        msh = self._u.function_space.mesh
+        domains.check_in_own_space("u's mesh", msh, msh.topology.dim)
+        return domains.source_domain(msh), domains.target_domain(
+            self._target_domain, self._target, msh
+        )
+
+    def _solve(self) -> tuple[_Solution, Report]:
+        watch = Stopwatch()
+        with watch.timing("data"):
+            nodes, (X, Y) = self._follow_mesh(), self._domains()
+            source, target = read_source(self._source, nodes), Target(nodes, self._target, Y)
+        with watch.timing("stencil"):
+            self._newton.release()
+            self._stencil = stencil = self._stencil or TransportStencil(nodes)
+            posed = pose_transport(nodes, stencil, X, source, Y, target)
+            if self._last is not None:
+                posed = posed._replace(guess=self._last.monotone)
+            self._scheme.lay_base(nodes, watch, stencil.columns)
+        with watch.timing("newton"):
+            progress, plan = Progress(EPS), partial(self._scheme.phases, nodes, posed)
+            monotone = solve_by_continuation(
+                self._newton, plan, posed.guess, progress, "the target's contrast", _ADVICE
+            )
+        with watch.timing("high_order"):
+            v, verdict = self._correct(posed, monotone, progress)
+        report = self._conclude(progress, posed.scale, verdict, watch)
+
+        u = posed.scale * v + (nodes.x[: nodes.num_owned, : nodes.dimension] - X.centre) @ Y.centre
+        gradient = Y.centre + Y.clipped(posed.scale * stencil.recovery.gradient(v))
+        return _Solution(u - nodes.mean(u), monotone, gradient, source), report
+
+    def _correct(
+        self, posed: PosedTransport, v: Floats, progress: Progress
+    ) -> tuple[Floats, tuple[bool, str]]:
+        """Solve again with the boundary rule of second order. Its steps count as the solve's."""
+        if not progress.converged:
+            return v, (False, "the monotone scheme was not solved")
+
+        def hopeless(steps: list[float], v: Floats) -> bool:
+            return len(steps) >= _CORRECTION_STEPS or diverging(steps, v)
+
+        attempt, phase = (
+            Progress(EPS),
+            self._scheme.last_phase(self._nodes, posed._replace(corrected=True)),
+        )
+        corrected = self._newton.solve([phase], v, attempt, hopeless)
+        progress.steps += attempt.steps
+        progress.linear_iterations += attempt.linear_iterations
+        if attempt.converged:
+            return corrected, (True, "the boundary condition of second order was solved")
+        return v, (
+            False,
+            f"the boundary condition is of first order, since its correction failed: {attempt.reason}",
+        )
+
+    def _drop_stencils(self) -> None:
+        super()._drop_stencils()
+        if self._stencil is not None:
+            self._stencil.destroy()
+            self._stencil = None
