@@ -31,8 +31,8 @@ study:
 	@$(WITH) "matplotlib gmsh" $(call limit,14400) \
 		mpirun -n $(RANKS) python demos/study.py --output $(RESULTS)/study
 
-BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid
+BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport
 bench:
 	@for name in $(BENCHMARKS); do \
-		PYTHONPATH=$(CURDIR)/demos $(WITH) "matplotlib gmsh agd" \
+		PYTHONPATH=$(CURDIR)/demos $(WITH) "matplotlib gmsh agd pot" \
 			python benchmarks/$$name.py --output $(RESULTS) $(ARGS) || exit; done

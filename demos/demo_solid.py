@@ -1,6 +1,6 @@
 """A cube that lacks one corner: det D²u = 1, and u = 0 on the boundary.
 
-No convex function can rise to 0 on the three edges that point inwards, so the solution leaves its
+No convex function can rise to 0 on the three faces of the cut, so the solution leaves its
 boundary data there.
 """
 

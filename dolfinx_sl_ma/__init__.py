@@ -1,4 +1,4 @@
-"""A Monge–Ampère solver for DOLFINx, on convex and non-convex triangle meshes."""
+"""A Monge–Ampère solver for DOLFINx, on convex and non-convex meshes of triangles or tetrahedra."""
 
 from importlib import import_module as _import_module
 

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dolfinx import io, mesh
+from matplotlib.image import imsave
 
+import demo_beam
 import demo_bent_square
 import demo_gauss_curvature
 import demo_heart
@@ -85,6 +87,17 @@ def test_own_mesh_of_tetrahedra(folder):
         file.write_mesh(mesh.create_unit_cube(WORLD, 8, 8, 8))
     WORLD.barrier()
     assert run(demo_own_mesh, folder, folder / "cube.xdmf") == pytest.approx(-0.21, abs=0.02)
+
+
+def test_beam(folder):
+    assert run(demo_beam, folder, "--cells", 48) < 0.1
+
+
+def test_beam_with_a_picture(folder):
+    if WORLD.rank == 0:
+        imsave(folder / "slope.png", np.outer(np.arange(30), np.arange(40)), cmap="gray")
+    WORLD.barrier()
+    assert run(demo_beam, folder, "--cells", 24, "--picture", folder / "slope.png") < 0.06
 
 
 def test_keller_segel_conserves_mass(folder):

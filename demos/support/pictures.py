@@ -67,7 +67,8 @@ def _slice(x: Any, cells: Any, values: Any, axis: int, level: float) -> Gathered
     (low, high), data = distinct.T, np.column_stack([np.delete(x, axis, axis=1), values])
     share = (height[low] / (height[low] - height[high]))[:, None]
     p, q, cut = ((1 - share) * data[low] + share * data[high]).T
-    return Gathered(Triangulation(p, q, triangles.reshape(-1, 3)), cut)
+    # Contours would leave a triangle blank if all its values were the highest level.
+    return Gathered(Triangulation(p, q, triangles.reshape(-1, 3)), cut - 1e-9 * np.ptp(cut))
 
 
 def draw_surface(figure: Figure, place: Any, u: Gathered, azimuth: float) -> None:
@@ -144,8 +145,6 @@ def _slices(u: fem.Function, gap: fem.Function, estimate: fem.Function | None) -
     axis = int(np.argmax(np.ptp(x, axis=0)))
     levels = np.quantile(x[cells, axis].mean(axis=1), [0.2, 0.5, 0.8], method="nearest")
     figure, grid = new_figure(3 if estimate is None else 4, size=4.4)
-    # Beside a flat face u is so steep that a small gap may be an error.
-    gaps[2][gaps[2] < gaps[2].max() / 4] = 0
     for place, level in zip(grid, levels, strict=False):
         cut, cut_gap = (_slice(*arrays, axis, level) for arrays in (whole, gaps))
         draw_contours(

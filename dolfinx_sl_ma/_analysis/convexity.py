@@ -1,14 +1,13 @@
 """Where the boundary values keep a function from being convex."""
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Indices, Mask
-from .._base.parallel import anywhere
+from .._base.arrays import Floats, Mask
+from .._base.parallel import anywhere, shared_errors
+from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
-from .._mesh.topology import components
 from .._stencils.neighbourhoods import Neighbourhoods
 
 # In units of u's variation around a node, per edge. A boundary that only a steeper plane could tell
@@ -18,7 +17,7 @@ _STEEPEST = 1e4
 _NOISE = 1e-6
 
 
-def bulges(near: Neighbourhoods, values: Floats) -> Mask:
+def _bulges(near: Neighbourhoods, values: Floats) -> Mask:
     """Mark the centres through whose value no plane passes that stays below their neighbours'."""
     count = len(near.counts)
     if count == 0:
@@ -37,18 +36,22 @@ def bulges(near: Neighbourhoods, values: Floats) -> Mask:
     return result.x[is_depth] > _NOISE if result.success else np.ones(count, bool)
 
 
-def zones_with(nodes: Nodes, members: Mask, seeds: Indices) -> Mask:
-    """The owned boundary nodes that facets join to one of the `seeds`, through `members` alone.
+def forced_gap(nodes: Nodes, patch: Patch, to_local: Floats, u: Floats, gap: Floats) -> Floats:
+    """The part of a gap at the owned nodes that convexity forces. Collective.
 
-    Collective.
+    It begins where u bulges, and spreads to the nodes that bulge once their neighbours are lowered.
     """
-    inside, facets = nodes.with_ghosts(members.astype(float)) > 0, nodes.facets.nodes
-    tails, heads = facets.ravel(), np.roll(facets, 1, axis=1).ravel()
-    linked = inside[tails] & inside[heads]
-    zones, reached = components(tails[linked], heads[linked], len(inside)), np.zeros(len(inside))
-    reached[seeds] = 1
-    while True:
-        spread = np.isin(zones, zones[reached > 0]).astype(float)
-        before, reached = reached, nodes.combined(spread, PETSc.InsertMode.MAX_VALUES)
-        if not anywhere(nodes.comm, np.any(reached != before)):
-            return reached[: nodes.num_owned] > 0
+    forced, everywhere = np.zeros_like(gap), np.ones(len(patch.points), bool)
+    candidates = np.flatnonzero(gap > 0)
+    rings = Neighbourhoods(patch, candidates, to_local[candidates], everywhere, 1, 1)
+    adjacent, changed = rings.matrix(np.ones(len(rings.found))), np.ones(len(gap))
+    while anywhere(nodes.comm, changed.any()):
+        values, stirred = patch.gather(u - forced), adjacent @ patch.gather(changed) > 0
+        with shared_errors(nodes.comm):
+            tried = candidates[stirred & (forced[candidates] == 0)]
+            new = tried[
+                _bulges(Neighbourhoods(patch, tried, to_local[tried], everywhere, 1, 1), values)
+            ]
+        changed = np.zeros(len(gap))
+        forced[new], changed[new] = gap[new], 1
+    return forced

@@ -3,7 +3,6 @@
 from itertools import combinations
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._base.arrays import Floats, Mask
 from .._mesh.nodes import Nodes
@@ -27,4 +26,4 @@ def largest_sag(nodes: Nodes, u: Floats, degenerate: Mask) -> Floats:
         change = (gradient[heads] - gradient[tails]) * (nodes.points[heads] - nodes.points[tails])
         for ends in (tails, heads):
             np.maximum.at(sag, ends, np.abs(change.sum(axis=1)) / 4)
-    return nodes.combined(sag, PETSc.InsertMode.MAX_VALUES)[: nodes.num_owned] * (1 + degenerate)
+    return nodes.largest_of(sag)[: nodes.num_owned] * (1 + degenerate)

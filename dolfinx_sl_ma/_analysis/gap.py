@@ -10,7 +10,7 @@ from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
 from .._stencils.metric import local_axes
 from .._stencils.neighbourhoods import Neighbourhoods
-from .convexity import bulges, zones_with
+from .convexity import forced_gap
 
 _MAX_RINGS = 10
 _MOST_SKIPPED = 2
@@ -38,14 +38,20 @@ def _layers(patch: Patch, boundary: Mask) -> list[Mask]:
 def boundary_gap(nodes: Nodes, u: Floats, bounded_source: bool) -> Floats:
     """At the owned nodes: 0 inside, and on the boundary u minus its limit from inside. Collective.
 
-    With a `bounded_source`, only convexity can keep u from its data. So a stretch of the boundary
-    has a gap only if the data bulges somewhere on it.
+    With a `bounded_source`, only convexity can keep u from its data.
     """
-    centres = np.flatnonzero(nodes.boundary)
-    to_local = local_axes(nodes)[1][centres]
+    to_local = local_axes(nodes)[1]
     patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS + _MOST_SKIPPED) * nodes.boundary)
+    try:
+        gap = _extrapolated_gap(nodes, patch, to_local[nodes.boundary], u)
+        return forced_gap(nodes, patch, to_local, u, gap) if bounded_source else gap
+    finally:
+        patch.destroy()
+
+
+def _extrapolated_gap(nodes: Nodes, patch: Patch, to_local: Floats, u: Floats) -> Floats:
+    centres = np.flatnonzero(nodes.boundary)
     values, layers = patch.gather(u), _layers(patch, patch.gather(nodes.boundary.astype(float)) > 0)
-    patch.destroy()
 
     def jump(skipped: int, degree: int) -> Floats:
         """From a fit behind some layers of interior nodes up to u. NaN if there is no such fit."""
@@ -65,9 +71,4 @@ def boundary_gap(nodes: Nodes, u: Floats, bounded_source: bool) -> Floats:
         by_degree = _first_known(3 * cubic[1] - planar[1], 3 * cubic[0] - planar[0])
         evident = np.min([size, by_degree, cubic[0] / _LEFT_IN_FIRST_LAYER], axis=0)
         gap[centres] = np.fmax(evident, 0)
-        if not bounded_source:
-            return gap
-        chosen, everywhere = gap[centres] > 0, np.ones(len(values), bool)
-        ring = Neighbourhoods(patch, centres[chosen], to_local[chosen], everywhere, 1, 1)
-        seeds = centres[chosen][bulges(ring, values)]
-    return gap * zones_with(nodes, gap > 0, seeds)
+    return gap

@@ -6,7 +6,6 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
 from .._base.arrays import Floats, Indices
 from .._base.parallel import shared_errors
@@ -87,7 +86,7 @@ class BoundaryConditions:
                 last[fixed], total[fixed], count[fixed] = number, 0, 0
                 np.add.at(total, fixed, values)
                 np.add.at(count, fixed, 1)
-        latest = last == nodes.combined(last, PETSc.InsertMode.MAX_VALUES)
+        latest = last == nodes.largest_of(last)
         total, count = (nodes.combined(np.where(latest, sums, 0)) for sums in (total, count))
         nodes.refuse(
             where[count[where] == 0],

@@ -1,13 +1,13 @@
 """The two densities of a transport problem."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from scipy.stats import qmc
 from ufl.core.expr import Expr
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Floats
 from .._base.parallel import anywhere, largest, reduced, shared_errors
 from .._mesh.evaluation import Evaluator, values_in_cells
 from .._mesh.nodes import Nodes
@@ -17,6 +17,8 @@ from .nodal import NodalData, call_at, is_number, one_per_point
 
 # The target is sampled at so many points, for its mass and to see that it is positive.
 _SAMPLES = 2**14
+# It is not asked for within this share of the boundary, where it may vanish or be undefined.
+_MARGIN = 1e-9
 
 
 def read_source(data: NodalData, nodes: Nodes) -> Floats:
@@ -60,65 +62,64 @@ def check_target(target: Any) -> None:
 class Target:
     """The target density on its domain, at points relative to that one's centre. All collective.
 
+    Its logarithm is interpolated on a lattice that is as fine as the images of the cells. That is
+    of second order, and gives Newton's method a derivative even where the density jumps.
+
     Attributes:
         is_uniform: Whether it is given as a constant.
     """
 
     def __init__(self, nodes: Nodes, data: Any, domain: Polytope) -> None:
-        self._comm, self._domain = nodes.comm, domain
-        self._data = float(data.value) if isinstance(data, fem.Constant) else data
-        self.is_uniform, self._mean = is_number(self._data), 1.0
-        eps, self._evaluator = np.finfo(np.float64).eps, None
+        self._comm, self._domain, d = nodes.comm, domain, nodes.dimension
+        self._data: Any = float(data.value) if isinstance(data, fem.Constant) else data
+        self.is_uniform, self._evaluator = is_number(self._data), None
         if isinstance(data, fem.Function):
             msh = data.function_space.mesh
             check_ranks("The target's mesh", msh, nodes.comm)
-            check_in_own_space("The target's mesh", msh, nodes.dimension)
-            eps, self._evaluator = np.finfo(data.dtype).eps, Evaluator(msh, domain.centre)
-        # The step of finite differences balances their error against rounding.
-        inradius = domain.levels.min()
-        self._margin = float(np.sqrt(eps * (1 + np.abs(domain.centre).max() / inradius)))
-        self._steps = self._margin * inradius / 2 * np.eye(nodes.dimension + 1, nodes.dimension, -1)
+            check_in_own_space("The target's mesh", msh, d)
+            self._evaluator = Evaluator(msh, domain.centre)
 
-        low, high = domain.vertices.min(axis=0), domain.vertices.max(axis=0)
-        samples = low + (high - low) * qmc.Halton(len(low), scramble=False).random(_SAMPLES)
-        samples = np.vstack([samples[domain.excess(samples)[0] < 0], domain.vertices, 0 * low])
-        values = self._around(
-            domain.clipped(samples, self._margin)[self._comm.rank :: self._comm.size]
-        )
-        self._mean = reduced(self._comm, values[:, 0].sum()) / len(samples)
+        # The lattice is stretched like the domain.
+        axes = np.linalg.cholesky(domain.covariance)
+        corners = np.linalg.solve(axes, domain.vertices.T)
+        ticks = np.linspace(corners.min(axis=1), corners.max(axis=1), round(_SAMPLES ** (1 / d)))
+        samples = np.stack(np.meshgrid(*ticks.T), axis=-1).reshape(-1, d) @ axes.T
+        samples = np.vstack([samples[domain.excess(samples, _MARGIN)[0] < 0], domain.vertices])
+        values = self._values(samples[self._comm.rank :: self._comm.size])
+        self._mean = reduced(self._comm, values.sum()) / len(samples)
+        least_image = domain.volume / nodes.num_global * self._mean / largest(self._comm, values)
+        self._lattice = axes * (least_image / np.linalg.det(axes)) ** (1 / d)
 
-    def _in_cells(self, points: Floats, cells: Indices) -> Floats:
-        return np.hstack(
-            [values_in_cells(self._data, points + step, cells) for step in self._steps]
-        )
-
-    def _around(self, points: Floats) -> Floats:
-        """The values at the points, and a step further along each axis."""
-        y = points + self._domain.centre
+    def _values(self, points: Floats) -> Floats:
+        y = self._domain.centre + self._domain.clipped(points, _MARGIN)
         if self._evaluator is not None:
-            values = self._evaluator.answers(y, self._in_cells, len(self._steps))
+            values = self._evaluator.answers(y, partial(values_in_cells, self._data), 1)[:, 0]
         with shared_errors(self._comm):
             if self._evaluator is None:
-                x = np.pad(
-                    (y[:, None] + self._steps).reshape(-1, y.shape[1]),
-                    ((0, 0), (0, 3 - y.shape[1])),
-                )
+                x = np.pad(y, ((0, 0), (0, 3 - y.shape[1])))
                 raw = self._data if self.is_uniform else call_at(self._data, x)
-                values = one_per_point("target", raw, len(x)).reshape(len(y), len(self._steps))
-            if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)).all(axis=1))):
+                values = one_per_point("target", raw, len(x))
+            if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
                 where = ", ".join(f"{c:.10g}" for c in y[bad[0]])
                 raise ValueError(
-                    f"target is {values[bad[0]].min():.3g} at ({where}), but must be finite and "
-                    "positive on the whole target domain. Add a small constant to it, or shrink "
+                    f"target is {values[bad[0]]:.3g} at ({where}), but must be finite and positive "
+                    "on the whole target domain. Add a small constant to it, or shrink "
                     "target_domain. A Function's mesh must cover that domain."
                 )
         return values
 
-    def logarithm(self, points: Floats) -> tuple[Floats, Floats]:
-        """That of the density over its mean, and its gradient. It goes on level beyond the domain."""
-        inside = self._domain.clipped(np.nan_to_num(points, posinf=0, neginf=0), self._margin)
-        logs = np.log(self._around(inside) / self._mean)
-        gradient, outward = (logs[:, 1:] - logs[:, :1]) / self._steps.max(), points - inside
-        squares = (outward**2).sum(axis=1, keepdims=True)
-        across = (gradient * outward).sum(axis=1, keepdims=True) / np.where(squares > 0, squares, 1)
-        return logs[:, 0], gradient - across * outward
+    def logarithm(self, points: Floats, coarseness: int) -> tuple[Floats, Floats]:
+        """That of the density over its mean, and its gradient. Beyond the domain it is level.
+
+        The lattice is `coarseness` times as wide as usual.
+        """
+        lattice, d = coarseness * self._lattice, points.shape[1]
+        to_lattice = np.linalg.inv(lattice)
+        cell, within = np.divmod(np.nan_to_num(points, posinf=0, neginf=0) @ to_lattice.T, 1)
+        # Each box of the lattice is cut into simplices, whose edges take one axis after another.
+        order = np.argsort(-within, axis=1)
+        path = cell[:, None] + np.cumsum(np.pad(np.eye(d)[order], ((0, 0), (1, 0), (0, 0))), axis=1)
+        logs = np.log(self._values(path.reshape(-1, d) @ lattice.T) / self._mean)
+        logs, slopes = logs.reshape(-1, d + 1), np.empty_like(within)
+        np.put_along_axis(slopes, order, np.diff(logs, axis=1), axis=1)
+        return logs[:, 0] + (slopes * within).sum(axis=1), slopes @ to_lattice

@@ -11,8 +11,8 @@ from .._base.arrays import Floats
 from .._base.parallel import anywhere, largest, shared_errors
 from .._mesh.polytope import Polytope
 
-# How deep below its hull the centre of an exterior facet may lie, as a share of the facet's size, by
-# dimension. The triangles on a curved convex surface need not be those of their hull.
+# How deep below its hull the centre of an exterior facet may lie, as a share of the facet's size,
+# by dimension. The triangles on a curved convex surface need not be those of their hull.
 _DENT = {2: 1e-2, 3: 0.15}
 
 
@@ -95,7 +95,7 @@ def target_domain(given: Any, target: Any, msh: mesh.Mesh) -> Polytope:
 def _as_points(given: Any, d: int) -> Floats:
     remedy = f"Pass a Mesh, or an array of shape (n, {d}) whose rows are the domain's corners."
     points = np.asarray(
-        given if np.iterable(given) and len(set(map(np.shape, given))) == 1 else None
+        given if np.iterable(given) and len(set(map(np.shape, given))) <= 1 else None
     )
     if points.dtype.kind not in "iuf":
         raise ValueError(f"target_domain is no array of numbers. {remedy}")

@@ -1,5 +1,7 @@
 """What a row's lines tell of the solution on tetrahedra, and which six of them it should keep."""
 
+import math
+
 import numpy as np
 
 from .._base.arrays import Floats, Indices
@@ -7,6 +9,9 @@ from .._base.jit import helper, kernel
 from .._stencils.moments import LineArrays, Policy, tabulate
 
 _MAX_PIVOTS = 50
+_TINY = 1e-9
+# The costs of the lines vary by this share, or rounding would choose among equal ones on a grid.
+TIE_BREAKER = 1e-2
 
 
 @helper
@@ -52,45 +57,53 @@ def fit_hessians(lines: LineArrays, u: Floats, rows: Indices) -> Floats:
     return fitted
 
 
+@helper
+def _minimize(tableau: Floats, start: Indices, basis: Indices) -> None:
+    """The simplex method, from the columns `start`. Row k ends up solved for column `basis[k]`.
+
+    The last row holds the costs, and the last column the right-hand side.
+    """
+    basis[:] = -1
+    for column in start:
+        best = -1
+        for k in range(6):
+            if basis[k] < 0 and (best < 0 or abs(tableau[k, column]) > abs(tableau[best, column])):
+                best = k
+        _pivot(tableau, best, column)
+        basis[best] = column
+    for _ in range(_MAX_PIVOTS):
+        entering, leaving, limit = int(np.argmin(tableau[6, :-1])), -1, np.inf
+        for k in range(6):
+            if tableau[k, entering] > _TINY and tableau[k, -1] < limit * tableau[k, entering]:
+                leaving, limit = k, tableau[k, -1] / tableau[k, entering]
+        if leaving < 0 or tableau[6, entering] > -_TINY:
+            return
+        _pivot(tableau, leaving, entering)
+        basis[leaving] = entering
+
+
 @kernel
 def keep_shortest(lines: LineArrays, rows: Indices, policy: Policy) -> None:
-    """Leave each of these rows the six lines that make its B with the least fourth moment.
-
-    They must have six active lines. From those the simplex method finds the others.
-    """
-    (_, used, _, _, moments), (slots, shares), size = lines, policy, len(lines.moments)
+    """Leave each of these rows, which have six active lines, the shortest six that make its B."""
+    (_, used, _, _, moments), (slots, shares) = lines, policy
     # The rows are the entries of B, and the cost. The columns are the lines, and B.
-    tableau, basis = np.empty((7, size + 1)), np.empty(6, np.int64)
+    tableau, basis = np.empty((7, len(moments) + 1)), np.empty(6, np.int64)
     for row in rows:
         tableau[:] = 0.0
-        for slot in range(size):
+        for slot in range(len(moments)):
             if used[row] >> slot & 1:
                 for k in range(6):
                     tableau[k, slot] = moments[slot, row, k]
-                tableau[6, slot] = (tableau[0, slot] + tableau[3, slot] + tableau[5, slot]) ** 2
-        basis[:] = -1
+                # A line's truncation error goes with the square of its moment's trace.
+                trace = tableau[0, slot] + tableau[3, slot] + tableau[5, slot]
+                tableau[6, slot] = trace**2 * (1 + TIE_BREAKER * math.sin(slot * slot))
         for j in range(6):
             for k in range(6):
-                tableau[k, size] += shares[row, j] * moments[slots[row, j], row, k]
-        for slot in slots[row]:
-            best = -1
-            for k in range(6):
-                if basis[k] < 0 and (best < 0 or abs(tableau[k, slot]) > abs(tableau[best, slot])):
-                    best = k
-            _pivot(tableau, best, slot)
-            basis[best] = slot
-        for _ in range(_MAX_PIVOTS):
-            entering, leaving, limit = int(np.argmin(tableau[6, :size])), -1, np.inf
-            for k in range(6 if tableau[6, entering] < -1e-9 else 0):
-                if tableau[k, entering] > 1e-9 and tableau[k, size] < limit * tableau[k, entering]:
-                    leaving, limit = k, tableau[k, size] / tableau[k, entering]
-            if leaving < 0:
-                break
-            _pivot(tableau, leaving, entering)
-            basis[leaving] = entering
-        total = tableau[:6, size].sum()
-        if tableau[:6, size].min() > 0 and total < np.inf:
+                tableau[k, -1] += shares[row, j] * moments[slots[row, j], row, k]
+        _minimize(tableau, slots[row], basis)
+        total = tableau[:6, -1].sum()
+        if tableau[:6, -1].min() > 0 and total < np.inf:
             used[row] = 0
             for k in range(6):
-                slots[row, k], shares[row, k] = basis[k], tableau[k, size] / total
+                slots[row, k], shares[row, k] = basis[k], tableau[k, -1] / total
                 used[row] |= 1 << basis[k]

@@ -21,6 +21,8 @@ from .solid_mixing import mix
 _APART = 0.5
 # A window moves when its axis is off by this share of that, or when it can grow by this factor.
 _OFF_CENTRE, _GROWTH = 0.75, 1.2
+# A slight Hessian of v along generic axes. Without it, rounding would set them where v is flat.
+_TIE_BREAKER = 1e-3 * np.array([1.0, 0.3, -0.2, 2.1, 0.4, 3.3])
 
 
 class _Windows(NamedTuple):
@@ -79,7 +81,8 @@ class SolidEnrichment:
     def _wanted(self, rows: Indices, v: Floats, f: Floats) -> _Windows:
         """They at most double in length, and stop at the domain's far side."""
         lines, base = self.lines, self.lines.layout.length
-        values, axes = np.linalg.eigh(-symmetric(fit_hessians(lines.arrays, v, rows)))
+        floor = _TIE_BREAKER * (lines.cell_size[rows] / self._nodes.length**2)[:, None]
+        values, axes = np.linalg.eigh(-symmetric(fit_hessians(lines.arrays, v, rows) + floor))
         middle, flat = _anisotropies(-values, f[rows])
         edge = np.linalg.norm(lines.axes[rows] @ axes[..., 2:], axis=(1, 2))
         before = np.maximum(self._windows.long[rows], base)

@@ -215,9 +215,9 @@ def best_mixture(table: Floats, used: int, f: float, search: Search, count: int)
             slots[count], shares[count] = entering, 0.0
             count += 1
         slope = _newton_step(table, search, count, W, pull)
-        if not slope > 0:
+        if settled and not slope > 0:
             break
-        left = _advance(table, search, count, f, slope)
+        left = _advance(table, search, count, f, slope) if slope > 0 else count
         settled, count = left == 1 or (left == count and slope <= 1e-9 * size), left
     if count == 7:
         least = np.argmin(shares)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Floats, Indices, Mask
-from .._base.jit import kernel
+from .._base.jit import helper, kernel
 from .._base.parallel import reduced
 from .._mesh import proximity
 from .._mesh.halo import Patch
@@ -19,8 +19,9 @@ from .._stencils.wedges import Wedges
 from .equation import Gradient
 from .moments import GROUP_SIZE
 
-# From values of ∇v to the logarithm of the target density there, and its gradient. Collective.
-Density = Callable[[Floats], tuple[Floats, Floats]]
+# From values of ∇v to the logarithm of the target density there, and its gradient. The number says
+# how coarsely it is to be resolved. Collective.
+Density = Callable[[Floats, int], tuple[Floats, Floats]]
 
 
 class Bounds(NamedTuple):
@@ -30,11 +31,42 @@ class Bounds(NamedTuple):
         normals: The normals e of its facets.
         levels: σ for those.
         along_edges: σ for the unit vector that comes in along each edge of each wedge.
+        ridges: In three dimensions, the pairs of facets that meet.
     """
 
     normals: Floats
     levels: Floats
     along_edges: Floats
+    ridges: Indices
+
+
+@helper
+def _in_wedge(
+    duals: Floats, normals: Floats, first: int, second: int, side: int, factors: Floats
+) -> float:
+    """Set the `factors` of a wedge's edges whose sum is −e, and return e's share of `second`.
+
+    e is the mixture of two normals that has no part along the edge `side`, or else, if that is −1,
+    the first normal. The result is NaN if no such e comes through the wedge.
+    """
+    d, share = len(factors), 0.0
+    if side >= 0:
+        a = b = 0.0
+        for axis in range(d):
+            a, b = (
+                a + duals[side, axis] * normals[first, axis],
+                b + duals[side, axis] * normals[second, axis],
+            )
+        share = a / (a - b) if a * b < 0 else np.nan
+    for j in range(d):
+        factors[j] = 0.0
+        for axis in range(d if j != side else 0):
+            factors[j] -= duals[j, axis] * (
+                (1 - share) * normals[first, axis] + share * normals[second, axis]
+            )
+        if not factors[j] >= 0:
+            return np.nan
+    return share
 
 
 @kernel
@@ -43,11 +75,12 @@ def _largest_excess(
 ) -> tuple[Floats, Indices, Floats]:
     """For each node the largest ∇v·e − σ(e), its wedge, and −e as a sum of that one's edges.
 
-    Between the normals and the edges, that excess is linear in e.
+    That excess is piecewise linear in e. Its corners are the wedge's edges, the normals, and where
+    the arc between two normals leaves the wedge.
     """
-    (normals, levels, along_edges), count, d = bounds, len(starts) - 1, edges.shape[1]
+    (normals, levels, along_edges, ridges), count, d = bounds, len(starts) - 1, edges.shape[1]
     excess, wedges, factors = np.full(count, -np.inf), starts[:-1].copy(), np.zeros((count, d))
-    gradient, trial = np.empty(d), np.empty(d)
+    gradient, trial, values = np.empty(d), np.empty(d), np.empty(len(levels))
     for i in range(count):
         for w in range(starts[i], starts[i + 1]):
             gradient[:] = 0.0
@@ -61,17 +94,18 @@ def _largest_excess(
                     excess[i], wedges[i], factors[i] = value, w, 0.0
                     factors[i, j] = 1 / np.sqrt(square)
             for k in range(len(levels)):
-                value = -levels[k]
+                values[k] = -levels[k]
                 for axis in range(d):
-                    value += gradient[axis] * normals[k, axis]
-                if value > excess[i]:
-                    inside = True
-                    for j in range(d):
-                        trial[j] = 0.0
-                        for axis in range(d):
-                            trial[j] -= duals[w, j, axis] * normals[k, axis]
-                        inside &= trial[j] >= 0
-                    if inside:
+                    values[k] += gradient[axis] * normals[k, axis]
+            for k in range(len(levels) + len(ridges)):
+                alone, ridge = k < len(levels), k - len(levels)
+                first, second = (k, k) if alone else (ridges[ridge, 0], ridges[ridge, 1])
+                if max(values[first], values[second]) <= excess[i]:
+                    continue
+                for side in range(-1, 0) if alone else range(d):
+                    share = _in_wedge(duals[w], normals, first, second, side, trial)
+                    value = (1 - share) * values[first] + share * values[second]
+                    if value > excess[i]:
                         excess[i], wedges[i] = value, w
                         for j in range(d):
                             factors[i, j] = trial[j]
@@ -120,8 +154,8 @@ class TransportRule:
 class TransportSource:
     """f = (1 + a) f₀ / target(∇v)^(1/d), with the gradient of a fitted quadratic.
 
-    The two masses never balance exactly, and v is free up to a constant. The factor mends both: a is
-    the value of v at the node with the global number `ANCHOR`.
+    The two masses never balance exactly, and v is free up to a constant. The factor mends both:
+    a is the value of v at the node with the global number `ANCHOR`.
     """
 
     ANCHOR = 0
@@ -130,6 +164,7 @@ class TransportSource:
         """`f` is f₀, and the `target` None if it is uniform."""
         self._nodes, self._recovery, self._target = nodes, recovery, target
         self._f, self._power = np.where(nodes.boundary, 0, f), 1 / nodes.dimension
+        self._coarseness = 1
         self.positive: Mask = self._f > 0
 
     def anchor_value(self, v: Floats) -> float:
@@ -140,7 +175,9 @@ class TransportSource:
         """The values of f. Collective."""
         factor, self._by_anchor = 1 + self.anchor_value(v), self._f.copy()
         if self._target is not None:
-            logarithm, slope = self._target(self._recovery.gradient(v)[self.positive])
+            logarithm, slope = self._target(
+                self._recovery.gradient(v)[self.positive], self._coarseness
+            )
             self._by_anchor[self.positive] *= np.exp(-self._power * logarithm)
             self._by_gradient = np.zeros((len(v), slope.shape[1]))
             self._by_gradient[self.positive] = -self._power * factor * slope
@@ -155,6 +192,12 @@ class TransportSource:
             rows = self._recovery.derivative(column[:, None] * self._by_gradient)
             matrix = matrix + patch.adopt(rows, self._recovery.patch)
         return matrix
+
+    def coarsened(self, coarseness: int) -> Self:
+        """The source for a target that is resolved less finely."""
+        coarser = copy(self)
+        coarser._coarseness = coarseness
+        return coarser
 
     def scaled(self, share: float) -> Self:
         """The source for the target raised to this power, which is flatter."""

@@ -21,8 +21,8 @@ _SPLITS = {
     "quadrilateral": [[0, 1, 3], [0, 2, 3]],
     "hexahedron": [np.cumsum([0, *order]).tolist() for order in permutations((1, 2, 4))],
 }
-# A point that no cell holds moves by these shares of the way to the centre, until one does. Rounding
-# may put it outside the mesh, and so may a dent in a curved surface.
+# A point that no cell holds moves by these shares of the way to the centre, until one does.
+# Rounding may put it outside the mesh, and so may a dent in a curved surface.
 _RETREATS = (0, 1e-9, 1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 
 

@@ -86,7 +86,7 @@ class Patch:
 
     def index_of(self, other: "Patch") -> Indices:
         """Where the nodes of another patch are in this one, which must have them."""
-        return np.searchsorted(self.global_index, other.global_index).astype(np.int32)
+        return np.asarray(self.global_index.searchsorted(other.global_index), np.int32)
 
     def adopt(self, matrix: csr_array, other: "Patch") -> csr_array:
         """The matrix on this patch, if its columns are the nodes of that one."""

@@ -117,6 +117,10 @@ class Nodes:
         vector.destroy()
         return result
 
+    def largest_of(self, local: Floats) -> Floats:
+        """The largest that any rank holds for each local node. Collective."""
+        return self.combined(local, PETSc.InsertMode.MAX_VALUES)
+
     def with_ghosts(self, owned: Floats) -> Floats:
         """Extend values at the owned nodes to the local ones. Collective."""
         return self.combined(np.pad(owned, (0, len(self.x) - self.num_owned)))
@@ -165,7 +169,7 @@ class Nodes:
         for _ in range(rings):
             through_cell = radius[self.cells.T].max(axis=0) + self._cell_diameters
             np.maximum.at(radius, self.cells.ravel(), np.repeat(through_cell, self.dimension + 1))
-            radius = self.combined(radius, PETSc.InsertMode.MAX_VALUES)
+            radius = self.largest_of(radius)
         return radius[: self.num_owned]
 
     def describe(self, faulty: Indices, message: str) -> str | None:

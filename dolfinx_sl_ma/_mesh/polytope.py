@@ -45,6 +45,7 @@ class Polytope:
         vertices: Its corners.
         normals: The outer unit normals of its facets.
         levels: Their distances from the centre.
+        ridges: The pairs of facets that meet.
         covariance: That of the uniform density on it.
     """
 
@@ -53,10 +54,12 @@ class Polytope:
             np.unique(np.concatenate(comm.allgather(_extreme(points))), axis=0),
             points.shape[1],
         )
+        if len(points) <= d:
+            raise ValueError(f"it needs at least {d + 1} points")
         middle = points.mean(axis=0)
         sizes = np.linalg.svd(points - middle, compute_uv=False)
         noise = 4 * np.finfo(float).eps * np.abs(points).max() * math.sqrt(len(points))
-        if len(points) <= d or sizes[-1] <= _FLAT * sizes[0] + noise:
+        if sizes[-1] <= _FLAT * sizes[0] + noise:
             raise ValueError(f"its points do not span {d} dimensions")
         hull = ConvexHull((points - middle) / sizes[0])
 
@@ -71,9 +74,13 @@ class Polytope:
         )
         self.centre: Floats = middle + shift
         self.vertices: Floats = points[hull.vertices] - self.centre
-        distinct = np.unique(hull.equations[:, :d].round(10), axis=0, return_index=True)[1]
+        _, distinct, facet = np.unique(
+            hull.equations[:, :d].round(10), axis=0, return_index=True, return_inverse=True
+        )
         self.normals: Floats = np.ascontiguousarray(hull.equations[distinct, :d])
         self.levels = self.support(self.normals)
+        pairs = np.column_stack([np.repeat(facet, d), facet.ravel()[hull.neighbors].ravel()])
+        self.ridges: Indices = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
 
     def support(self, directions: Floats) -> Floats:
         """The largest e·y in it, for each direction e."""

@@ -105,10 +105,8 @@ class Meetings:
             rows = answer(self._tails[found], self._met[found])
         hits = np.split(found, self._ends)
         parcels = np.split(rows, np.cumsum([hit.sum() for hit in hits])[:-1])
-        hits, parcels = zip(
-            *self._comm.alltoall(list(zip(hits, parcels, strict=True))), strict=True
-        )
-        return np.concatenate(self._sent)[np.concatenate(hits)], np.concatenate(parcels)
+        met, answers = zip(*self._comm.alltoall(list(zip(hits, parcels, strict=True))), strict=True)
+        return np.concatenate(self._sent)[np.concatenate(met)], np.concatenate(answers)
 
     def labels(self, of_cells: Any) -> Any:
         """For each probe, those of a cell that it meets, or else -1. Collective.

@@ -30,7 +30,7 @@ _SENSITIVE_LEVEL = 2
 # On less than this share of the domain, they hardly show in the result.
 _SENSITIVE_AREA = 0.01
 # With these `ksp_rtol`, those iterates are the same on any number of ranks.
-_REPEATABLE, _REPEATABLE_IF_DEGENERATE = 1e-4, 1e-7
+_REPEATABLE, _REPEATABLE_IF_DELICATE = 1e-4, 1e-7
 
 
 class _Course:
@@ -47,7 +47,9 @@ class _Course:
         self._nodes, self._enrichment = nodes, enrichment
         self._source, self._boundary = source, boundary
         self._degenerate = _vanishes_somewhere(nodes, source)
-        self._rtol = _REPEATABLE_IF_DEGENERATE if self._degenerate else _REPEATABLE
+        self._rtol = (
+            _REPEATABLE_IF_DELICATE if self._degenerate or nodes.dimension == 3 else _REPEATABLE
+        )
         self._v, self._last_step = start, np.inf
         self._set_up()
 

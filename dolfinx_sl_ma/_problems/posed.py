@@ -109,7 +109,10 @@ class DependentReader:
 
     def solve(self, newton: Newton, plan: Plan, start: Floats, progress: Progress) -> Floats:
         """Return the last iterate, and record the outcome in `progress`."""
-        advice = "A right-hand side that grows with |∇u| or falls with u has no solution if it is too large"
+        advice = (
+            "A right-hand side that grows with |∇u| or falls with u has no solution "
+            "if it is too large"
+        )
         v = solve_by_continuation(newton, plan, start, progress, "f", advice)
         if progress.converged or not progress.steps:
             self._check()

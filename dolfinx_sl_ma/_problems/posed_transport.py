@@ -62,15 +62,15 @@ def pose_transport(
     Y: Polytope,
     target: Target,
 ) -> PosedTransport:
-    """From the two domains and densities. The guess is the map between their ellipsoids. Collective."""
+    """The guess is the linear map between the ellipsoids of the domains X and Y. Collective."""
     d, root = nodes.dimension, _power(X.covariance, 0.5)
     middle = _power(root @ Y.covariance @ root, 0.5)
     scale = 2 * float(np.trace(middle))  # The range of u is about the mean of x·y.
     x = np.linalg.solve(root, (nodes.x[: nodes.num_owned, :d] - X.centre).T)
     guess = (x * (middle @ x)).sum(axis=0) / (2 * scale)
 
-    def density(gradient: Floats) -> tuple[Floats, Floats]:
-        logarithm, slope = target.logarithm(scale * gradient)
+    def density(gradient: Floats, coarseness: int) -> tuple[Floats, Floats]:
+        logarithm, slope = target.logarithm(scale * gradient, coarseness)
         return logarithm, scale * slope
 
     f = d * (source * Y.volume / X.volume) ** (1 / d) / scale
@@ -78,5 +78,7 @@ def pose_transport(
     edges = stencil.wedges.edges
     incoming = -edges / np.linalg.norm(edges, axis=2, keepdims=True)
     along_edges = Y.support(incoming.reshape(-1, d)).reshape(-1, d)
-    bounds = Bounds(Y.normals, Y.levels / scale, along_edges / scale)
+    bounds = Bounds(
+        Y.normals, Y.levels / scale, along_edges / scale, Y.ridges if d == 3 else Y.ridges[:0]
+    )
     return PosedTransport(scale, law, stencil.wedges, bounds, guess - law.anchor_value(guess))

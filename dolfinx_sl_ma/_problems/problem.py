@@ -48,8 +48,12 @@ class Problem(LifeCycle, Generic[Solution]):
         self._last: Solution | None = None
         self._report: Report | None = None
 
-    def _create_solver(self, options: Mapping[str, Any] | None, prefix: str | None) -> None:
+    def _create_solver(
+        self, options: Mapping[str, Any] | None, prefix: str | None, damped: bool = False
+    ) -> None:
         self._options = Options("monge_ampere_" if prefix is None else prefix, options or {})
+        if damped:
+            self._options.prefer("snes_linesearch_type", "bt")
         self._newton = Newton(self._comm, self._options)
 
     def _solve(self) -> tuple[Solution, Report]:
@@ -111,7 +115,7 @@ class Problem(LifeCycle, Generic[Solution]):
     def _conclude(
         self, progress: Progress, scale: float, high_order: tuple[bool, str], watch: Stopwatch
     ) -> Report:
-        """Make the report, and raise it if the solve has failed. `scale` is the unit of the steps."""
+        """Make the report, and raise it if the solve has failed. `scale` is the unit of v."""
         num_directions, stencil_width = self._scheme.extent(self._nodes)
         report = Report(
             scheme=self._scheme.name,

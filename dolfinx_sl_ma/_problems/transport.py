@@ -1,37 +1,32 @@
 """The public class for optimal transport."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
-from .._base.arrays import EPS, Floats
+from .._base.arrays import Floats
 from .._base.parallel import deferred_interrupts, shared_errors
 from .._data import domains
 from .._data.densities import Target, check_target, read_source
 from .._data.dependent import depends_on
-from .._data.nodal import Data, NodalData, check_data
+from .._data.nodal import Data, NodalData, check_data, is_number
 from .._mesh.polytope import Polytope
-from .._solver.continuation import diverging, solve_by_continuation
-from .._solver.system import Progress
 from . import arguments
 from .moment_scheme import MomentScheme
-from .posed_transport import PosedTransport, TransportStencil, pose_transport
+from .posed_transport import TransportStencil, pose_transport
 from .problem import Problem, checked_nodes
 from .report import Report, Stopwatch
-
-_CORRECTION_STEPS = 12
-_ADVICE = "Smooth the target, lower its contrast, or refine the mesh"
+from .transport_course import TransportCourse
 
 
 class _Solution(NamedTuple):
-    """At the owned nodes: u, the monotone scheme's v, ∇u, and the source with the mean 1."""
+    """At the owned nodes: u, v, ∇u, and the source with the mean 1."""
 
     result: Floats
-    monotone: Floats
+    v: Floats
     gradient: Floats
     source: Floats
 
@@ -84,7 +79,9 @@ class TransportProblem(Problem[_Solution]):
             self._domains()
             self._scheme = MomentScheme()
             self._stencil: TransportStencil | None = None
-            self._create_solver(petsc_options, petsc_options_prefix)
+            # Full steps overshoot the features of a target that varies.
+            damped = not (is_number(target) or isinstance(target, fem.Constant))
+            self._create_solver(petsc_options, petsc_options_prefix, damped)
             self._options.warn(self._comm)
 
     def solve(self) -> fem.Function:
@@ -138,44 +135,16 @@ class TransportProblem(Problem[_Solution]):
             self._stencil = stencil = self._stencil or TransportStencil(nodes)
             posed = pose_transport(nodes, stencil, X, source, Y, target)
             if self._last is not None:
-                posed = posed._replace(guess=self._last.monotone)
+                posed = posed._replace(guess=self._last.v)
             self._scheme.lay_base(nodes, watch, stencil.columns)
         with watch.timing("newton"):
-            progress, plan = Progress(EPS), partial(self._scheme.phases, nodes, posed)
-            monotone = solve_by_continuation(
-                self._newton, plan, posed.guess, progress, "the target's contrast", _ADVICE
-            )
-        with watch.timing("high_order"):
-            v, verdict = self._correct(posed, monotone, progress)
-        report = self._conclude(progress, posed.scale, verdict, watch)
+            course = TransportCourse(self._newton, self._scheme, nodes, posed)
+            v, corrected, reason = course.solve(target.is_uniform)
+        report = self._conclude(course.progress, posed.scale, (corrected, reason), watch)
 
         u = posed.scale * v + (nodes.x[: nodes.num_owned, : nodes.dimension] - X.centre) @ Y.centre
         gradient = Y.centre + Y.clipped(posed.scale * stencil.recovery.gradient(v))
-        return _Solution(u - nodes.mean(u), monotone, gradient, source), report
-
-    def _correct(
-        self, posed: PosedTransport, v: Floats, progress: Progress
-    ) -> tuple[Floats, tuple[bool, str]]:
-        """Solve again with the boundary rule of second order. Its steps count as the solve's."""
-        if not progress.converged:
-            return v, (False, "the monotone scheme was not solved")
-
-        def hopeless(steps: list[float], v: Floats) -> bool:
-            return len(steps) >= _CORRECTION_STEPS or diverging(steps, v)
-
-        attempt, phase = (
-            Progress(EPS),
-            self._scheme.last_phase(self._nodes, posed._replace(corrected=True)),
-        )
-        corrected = self._newton.solve([phase], v, attempt, hopeless)
-        progress.steps += attempt.steps
-        progress.linear_iterations += attempt.linear_iterations
-        if attempt.converged:
-            return corrected, (True, "the boundary condition of second order was solved")
-        return v, (
-            False,
-            f"the boundary condition is of first order, since its correction failed: {attempt.reason}",
-        )
+        return _Solution(u - nodes.mean(u), v, gradient, source), report
 
     def _drop_stencils(self) -> None:
         super()._drop_stencils()

@@ -61,12 +61,16 @@ class Neighbourhoods:
         weights, degrees = self._fit(degree, decay, False, np.ones((count, 1, 1)), np.arange(count))
         return self.matrix(weights[0]) @ values, degrees
 
-    def derivatives(self, degree: int, decays: Sequence[int]) -> tuple[Floats, Indices]:
+    def derivatives(
+        self, degree: int, decays: Sequence[int], only: Indices | None = None
+    ) -> tuple[Floats, Indices]:
         """Weights for the gradient and then the Hessian's upper triangle, and the fits' degrees.
 
         Each centre takes the first of the `decays` whose Laplacian is sound, or else the soundest.
+        If `only` some are wanted, there must be one decay.
         """
-        wanted, pending = _derivative_rows(self._to_local), np.arange(len(self.counts))
+        wanted = _derivative_rows(self._to_local)
+        pending = np.arange(len(self.counts)) if only is None else only
         weights, degrees = self._fit(degree, decays[0], True, wanted, pending)
         for decay in decays[1:]:
             merit = self._merit(weights, degrees)

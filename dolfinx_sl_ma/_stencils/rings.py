@@ -4,11 +4,12 @@ import numpy as np
 
 from .._base.arrays import Indices, Mask
 from .._base.jit import helper, kernel
-from .._mesh.marching import TILT, first_cell, march, minus, position
+from .._mesh.marching import first_cell, march, minus, position
 from .._mesh.topology import Simplices
 
-# The line of sight aims this far into a cell of its target, so that it clears a flat boundary.
-_INTO_THE_CELL = 1e-3
+# The line of sight aims from its target these shares of the way to the corners of a cell there. So
+# it clears a flat boundary, and being unequal, they keep it off the edges of a grid.
+_INTO_THE_CELL = 1.075e-3, 1.057e-3, 0.968e-3, 0.913e-3
 
 
 @helper
@@ -20,7 +21,7 @@ def _in_sight(mesh: Simplices, centre: int, target: int) -> bool:
         dx, dy, dz = minus(goal, x)
         for corner in range(cells.shape[1]):
             inward = minus(position(points, cells[aim, corner]), goal)
-            share = _INTO_THE_CELL * (1 + 1e5 * TILT[corner % 3])
+            share = _INTO_THE_CELL[corner]
             dx, dy, dz = dx + share * inward[0], dy + share * inward[1], dz + share * inward[2]
         around = star[offsets[centre] : offsets[centre + 1]]
         start = first_cell(points, cells, neighbours, around, centre, (dx, dy, dz))

@@ -40,7 +40,9 @@ class Wedges:
             (*entries, 2 * np.arange(len(heads) + 1)), (len(heads), len(patch.points))
         )
         self._corrected = self._plain
-        for a, b, weights in zip(*np.triu_indices(d), recovery.weights[d:], strict=True):
+        # A Hessian that leans on the nearest nodes would make the corrected rises unstable.
+        hessians = recovery.near.derivatives(2, [0], self.nodes)[0][d:]
+        for a, b, weights in zip(*np.triu_indices(d), hessians, strict=True):
             share = edges[:, a] * edges[:, b] / (1 + (a == b))
             self._corrected = (
                 self._corrected

@@ -6,6 +6,7 @@ from scipy.optimize import linprog, minimize
 from solids import SOLIDS, random_lines, solid
 
 from dolfinx_sl_ma._equations.enrichment import create_enrichment
+from dolfinx_sl_ma._equations.solid_advice import TIE_BREAKER
 from dolfinx_sl_ma._stencils.moments import symmetric
 from helpers import everywhere, from_arrays, serial
 from operators import assert_comparison, assert_m_matrix_and_derivative
@@ -108,8 +109,13 @@ def test_settling_keeps_b_and_takes_the_shortest_lines():
     enrichment.settle()
     assert len(rows) > 5
     for row, B in zip(rows, before, strict=True):
-        M = arrays.moments[used[row] >> np.arange(len(arrays.moments)) & 1 == 1, row]
-        best = linprog(M[:, [0, 3, 5]].sum(axis=1) ** 2, A_eq=M.T, b_eq=B)
+        present = np.flatnonzero(used[row] >> np.arange(len(arrays.moments)) & 1)
+        M = arrays.moments[present, row]
+        best = linprog(
+            M[:, [0, 3, 5]].sum(axis=1) ** 2 * (1 + TIE_BREAKER * np.sin(present**2)),
+            A_eq=M.T,
+            b_eq=B,
+        )
         assert np.bitwise_count(arrays.used[row]) == 6
         np.testing.assert_allclose(
             np.sort(shares[row]), np.sort(best.x)[-6:] / best.x.sum(), atol=1e-6

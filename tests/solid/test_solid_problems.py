@@ -129,6 +129,15 @@ def test_a_true_gap():
         assert everywhere(problem.boundary_gap().x.array - expected) < 0.03
 
 
+def test_a_true_gap_does_not_spread_to_the_steep_outer_faces():
+    with MongeAmpereProblem(
+        p1(from_arrays(*cube(10, lambda x: x.min(axis=0) < 0.6))), det=1, g=0
+    ) as problem:
+        x = coordinates(problem.solve())
+        gap = problem.boundary_gap().x.array
+    assert everywhere(gap[np.abs(x - 0.5).max(axis=0) > 0.499]) == 0 < everywhere(gap)
+
+
 def test_mesh_size():
     assert mesh_size(solid("cube")) == pytest.approx(3**0.5 / 6)
 

@@ -1,0 +1,99 @@
+"""The solves that lead to a transport map, however sharp the target."""
+
+from functools import partial
+from typing import NamedTuple
+
+from .._base.arrays import EPS, Floats
+from .._mesh.nodes import Nodes
+from .._solver.continuation import diverging, solve_by_continuation
+from .._solver.newton import Newton
+from .._solver.system import Progress
+from .moment_scheme import MomentScheme
+from .posed_transport import PosedTransport
+
+# On a lattice this many times as wide as usual, even a jump of 20:1 spans a few cells.
+_COARSEST = 8
+_CORRECTION_STEPS = 50
+_CORRECTED = "the boundary condition of second order was solved"
+_ADVICE = "Smooth the target, lower its contrast, or refine the mesh"
+
+
+class Outcome(NamedTuple):
+    """The final v, whether its boundary rule is that of second order, and why or why not."""
+
+    v: Floats
+    corrected: bool
+    reason: str
+
+
+class TransportCourse:
+    """One solve's passage, which `progress` records. All collective."""
+
+    def __init__(
+        self, newton: Newton, scheme: MomentScheme, nodes: Nodes, posed: PosedTransport
+    ) -> None:
+        self._newton, self._scheme, self._nodes, self._posed = newton, scheme, nodes, posed
+        self.progress, self._coarseness = Progress(EPS), 1
+
+    def solve(self, uniform: bool) -> Outcome:
+        """Try it all at once. Failing that, solve the monotone scheme, and then correct it."""
+        progress = self.progress
+        v = self._corrected(self._posed.guess)
+        if progress.converged:
+            return Outcome(v, True, _CORRECTED)
+        if self._has_steps_left():
+            v = self._monotone() if uniform else self._from_coarse_to_fine()
+        if not progress.converged:
+            return Outcome(v, False, "the monotone scheme was not solved")
+        reason = progress.reason
+        corrected = self._corrected(v)
+        failure = f"the boundary condition stays of first order: {progress.reason}"
+        outcome = (
+            Outcome(corrected, True, _CORRECTED)
+            if progress.converged
+            else Outcome(v, False, failure)
+        )
+        progress.converged, progress.reason = True, reason
+        if self._coarseness > 1:
+            progress.reason += (
+                ". The mesh cannot resolve the target, which was smoothed over "
+                f"{self._coarseness} of the smallest cells' images"
+            )
+        return outcome
+
+    def _at(self, coarseness: int) -> PosedTransport:
+        return self._posed._replace(source=self._posed.source.coarsened(coarseness))
+
+    def _has_steps_left(self) -> bool:
+        return len(self.progress.steps) < self._newton.max_steps
+
+    def _corrected(self, start: Floats) -> Floats:
+        limit = len(self.progress.steps) + _CORRECTION_STEPS
+
+        def hopeless(steps: list[float], v: Floats) -> bool:
+            return len(self.progress.steps) >= limit or diverging(steps, v)
+
+        posed = self._at(self._coarseness)._replace(corrected=True)
+        phases = self._scheme.phases(self._nodes, posed, 1.0, start)
+        return self._newton.solve(phases, start, self.progress, hopeless)
+
+    def _monotone(self) -> Floats:
+        phases = self._scheme.phases(self._nodes, self._posed, 1.0, None)
+        return self._newton.solve(phases, self._posed.guess, self.progress)
+
+    def _from_coarse_to_fine(self) -> Floats:
+        """Solve for a coarsely resolved target, and then for finer ones as long as that works."""
+        newton, progress, self._coarseness = self._newton, self.progress, _COARSEST
+        plan = partial(self._scheme.phases, self._nodes, self._at(_COARSEST))
+        v = solve_by_continuation(
+            newton, plan, self._posed.guess, progress, "the target's contrast", _ADVICE
+        )
+        reason = progress.reason
+        while progress.converged and self._coarseness > 1 and self._has_steps_left():
+            phase = self._scheme.last_phase(self._nodes, self._at(self._coarseness // 2))
+            finer = newton.solve([phase], v, progress, diverging)
+            if not progress.converged:
+                progress.converged, progress.reason = True, reason
+                break
+            v, self._coarseness = finer, self._coarseness // 2
+        return v

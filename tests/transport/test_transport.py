@@ -1,0 +1,188 @@
+"""Maps that are known, hard targets, and the forms of the data."""
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+
+from dolfinx_sl_ma import TransportProblem
+from dolfinx_sl_ma._problems import transport_course
+from helpers import (
+    SELF,
+    WORLD,
+    coordinates,
+    difference,
+    everywhere,
+    from_arrays,
+    grid,
+    needs_gmsh,
+    p1,
+    serial,
+    square,
+)
+from support import transports
+
+GAUSSIANS = transports.gaussians(2)
+
+
+def transported(msh, **data):
+    """The map, W₂ and the report."""
+    with TransportProblem(p1(msh), **data) as problem:
+        problem.solve()
+        return problem.transport_map(), problem.wasserstein_distance(), problem.report
+
+
+@needs_gmsh
+@pytest.mark.parametrize(
+    ("known", "size", "bound"),
+    [
+        (transports.WAVY, 1 / 64, 5e-4),
+        (transports.ELLIPSES, 1 / 18, 5e-4),
+        (transports.PARALLELOGRAM, 1 / 24, 1e-7),
+        (transports.SPLIT_DISC, 0.029, 1.7e-2),
+    ],
+    ids=["wavy", "ellipses", "parallelogram", "split disc"],
+)
+def test_known_maps(known, size, bound):
+    computed, _, report = transported(known.mesh(size), **known.data)
+    assert known.error(computed) < bound
+    assert report.newton_iterations <= 25
+    assert report.high_order
+
+
+@needs_gmsh
+def test_gaussians():
+    (coarse, _, _), (fine, distance, _) = (
+        transported(GAUSSIANS.mesh(1 / n), **GAUSSIANS.data) for n in (32, 64)
+    )
+    assert np.log2(GAUSSIANS.error(coarse) / GAUSSIANS.error(fine)) >= 1.5
+    assert distance == pytest.approx(transports.gaussians_distance(2), rel=2e-4)
+
+
+def test_a_linear_map_and_gaussians_in_space():
+    msh, matrix = (
+        mesh.create_unit_cube(WORLD, 8, 8, 8),
+        np.array([[2, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]]),
+    )
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T @ matrix
+    linear = transports.Transport(
+        None, {"source": 1, "target_domain": corners}, lambda x: matrix @ x
+    )
+    for known, bound in ((linear, 1e-6), (transports.gaussians(3), 0.05)):
+        assert known.error(transported(msh, **known.data)[0]) < bound
+
+
+def radius(x):
+    return np.hypot(x[0] - 0.5, x[1] - 0.5)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        lambda y: 1 + 19 * np.exp(-(((radius(y) - 0.3) / 0.04) ** 2)),
+        lambda y: 10.5 + 9.5 * np.tanh((0.25 - radius(y)) / 0.02),
+    ],
+    ids=["ring", "plateau"],
+)
+def test_sharp_targets_get_their_mass(target):
+    computed, *_ = transported(square(64), source=1, target=target)
+    index_map, y = computed.x.index_map, (np.indices((500, 500)).reshape(2, -1) + 0.5) / 500
+    images = computed.x.array.reshape(-1, 2)[: index_map.size_local].T
+    weights = 0.5 ** np.isclose(
+        np.abs(coordinates(computed)[:2, : index_map.size_local] - 0.5), 0.5
+    ).sum(axis=0)
+    for bound in (0.2, 0.38):
+        share = WORLD.allreduce(weights @ (radius(images) < bound)) / 64**2
+        assert share == pytest.approx(target(y) @ (radius(y) < bound) / target(y).sum(), abs=0.05)
+
+
+def test_a_target_that_jumps_is_solved_like_a_steep_one():
+    def target(y):
+        return 1 + 19.0 * (radius(y) < 0.25)
+
+    _, distance, _ = transported(square(48), source=1, target=target)
+    _, smooth, _ = transported(
+        square(48), source=1, target=lambda y: 10.5 + 9.5 * np.tanh((0.25 - radius(y)) / 0.02)
+    )
+    assert distance == pytest.approx(smooth, rel=0.1)
+
+
+@pytest.mark.parametrize("comm", [WORLD, SELF], ids=["distributed", "whole"])
+@pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+def test_a_target_on_another_mesh(cell, comm):
+    other = mesh.create_rectangle(comm, [(1, -0.5), (2.5, 0.3)], (20, 12), cell)
+    target = fem.Function(fem.functionspace(other, ("P", 3)))
+    target.interpolate(GAUSSIANS.data["target"])
+    msh, source = square(12), GAUSSIANS.data["source"]
+    expected = transported(msh, **GAUSSIANS.data)[0].x.array
+    for domain in (None, other):
+        computed = transported(msh, source=source, target=target, target_domain=domain)[0]
+        assert everywhere(computed.x.array - expected) < 1e-4
+
+
+def test_by_default_the_domain_is_mapped_onto_itself_and_u_has_the_mean_0():
+    u = p1(square(40))
+    with TransportProblem(u, source=3.0) as problem:
+        x = coordinates(problem.solve())
+        assert problem.wasserstein_distance() < 1e-7
+    assert everywhere(u.x.array - (x[0] ** 2 + x[1] ** 2) / 2 + 1 / 3) < 2e-4
+
+
+@pytest.mark.parametrize(
+    ("length", "shift", "size"), [(1, 0, 1), (1e-6, 0, 1e30), (1e3, 5e6, 1e-20)]
+)
+def test_units_and_ranks_do_not_matter(length, shift, size):
+    (points, cells), data = grid(16, jitter=0.2), GAUSSIANS.data
+    expected = transported(from_arrays(points, cells, SELF), **data)[0]
+    computed, *_ = transported(
+        from_arrays(length * points + shift, cells),
+        source=lambda x: size * data["source"]((x - shift) / length),
+        target=lambda y: data["target"]((y + shift) * length / 7) / size,
+        target_domain=7 * data["target_domain"] / length - shift,
+    )
+    computed.x.array[:] = (computed.x.array + shift) * length / 7
+    assert (
+        difference(computed.sub(0).collapse(), expected.sub(0).collapse())
+        < GAUSSIANS.error(expected) / 4
+    )
+
+
+def test_a_second_solve_reads_the_data_anew_and_starts_from_the_first():
+    msh, slope = square(24), [1.0]
+    data = {"source": lambda x: np.exp(3 * slope[0] * x[0]), "target": lambda y: 1 + 5 * y[1] ** 2}
+    with TransportProblem(p1(msh), **data) as problem:
+        first, slope[0] = problem.solve().x.array.copy(), 1.01
+        problem.solve()
+        fresh, _, report = transported(msh, **data)
+        assert everywhere(problem.transport_map().x.array - fresh.x.array) < 5e-4
+        assert 0 < everywhere(problem.u.x.array - first) < 1e-2
+        assert problem.report.step_norms[0] < report.step_norms[0] / 10
+
+
+def test_if_the_correction_fails_the_monotone_result_is_returned(monkeypatch):
+    monkeypatch.setattr(transport_course, "_CORRECTION_STEPS", 1)
+    computed, _, report = transported(square(24), **GAUSSIANS.data)
+    assert report.converged and not report.high_order
+    assert "first order" in report.high_order_reason
+    assert GAUSSIANS.error(computed) < 0.1
+
+
+@serial
+@pytest.mark.parametrize("corrected", [False, True])
+def test_the_jacobian_is_the_derivative(corrected, monkeypatch):
+    systems, original = [], transport_course.TransportCourse.solve
+
+    def spy(course, uniform):
+        outcome = original(course, uniform)
+        phase = course._scheme.last_phase(
+            course._nodes, course._posed._replace(corrected=corrected)
+        )
+        systems.append((phase.system, outcome.v))
+        return outcome
+
+    monkeypatch.setattr(transport_course.TransportCourse, "solve", spy)
+    with TransportProblem(p1(from_arrays(*grid(10, jitter=0.2))), **GAUSSIANS.data) as problem:
+        problem.solve()
+        ((system, v),), rng = systems, np.random.default_rng(0)
+        v, step = v + 1e-4 * rng.normal(size=len(v)), 1e-9 * rng.normal(size=len(v))
+        change = (system.residual(v + step) - system.residual(v - step)) / 2
+        np.testing.assert_allclose(change, system.jacobian() @ step, atol=1e-14)
