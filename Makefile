@@ -31,7 +31,7 @@ study:
 	@$(WITH) "matplotlib gmsh" $(call limit,14400) \
 		mpirun -n $(RANKS) python demos/study.py --output $(RESULTS)/study
 
-BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport
+BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport movement
 bench:
 	@for name in $(BENCHMARKS); do \
 		PYTHONPATH=$(CURDIR)/demos $(WITH) "matplotlib gmsh agd pot" \

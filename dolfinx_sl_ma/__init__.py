@@ -18,7 +18,8 @@ except ImportError as _error:
 
 from ._mesh.geometry import mesh_size
 from ._problems.monge_ampere import MongeAmpereProblem
+from ._problems.mover import MeshMover
 from ._problems.report import ConvergenceError
 from ._problems.transport import TransportProblem
 
-__all__ = ["ConvergenceError", "MongeAmpereProblem", "TransportProblem", "mesh_size"]
+__all__ = ["ConvergenceError", "MeshMover", "MongeAmpereProblem", "TransportProblem", "mesh_size"]

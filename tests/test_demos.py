@@ -14,6 +14,7 @@ import demo_bent_square
 import demo_gauss_curvature
 import demo_heart
 import demo_keller_segel
+import demo_moving_mesh
 import demo_nonconvex_data
 import demo_nonconvex_lshape
 import demo_own_mesh
@@ -98,6 +99,13 @@ def test_beam_with_a_picture(folder):
         imsave(folder / "slope.png", np.outer(np.arange(30), np.arange(40)), cmap="gray")
     WORLD.barrier()
     assert run(demo_beam, folder, "--cells", 24, "--picture", folder / "slope.png") < 0.06
+
+
+def test_moving_mesh(folder):
+    first, exact, computed = run(demo_moving_mesh, folder)
+    assert first == pytest.approx(1.02e-2, rel=0.03)
+    assert exact <= 5.96e-3
+    assert computed < 0.8 * first
 
 
 def test_keller_segel_conserves_mass(folder):

@@ -104,7 +104,8 @@ def _best_of_three(k: Line, m: Line, n: Line, f: float) -> Mixture:
         return -np.inf, 0.0, 0.0, 0.0
     p, q, r = scale * _product(A, dual_k), scale * _product(A, dual_m), scale * _product(A, dual_n)
     if not (p > 0 and q > 0 and r > 0):
-        return -np.inf, p, q, r
+        # A sliver's plane may hold no maximum at all. Then the weights say nothing.
+        return (-np.inf, p, q, r) if square > 0 else (-np.inf, 0.0, 0.0, 0.0)
     scale = 1 / (p + q + r)
     p, q, r = scale * p, scale * q, scale * r
     return _value(_blend(k, m, n, p, q, r), f), p, q, r

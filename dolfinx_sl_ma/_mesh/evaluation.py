@@ -24,13 +24,18 @@ _SPLITS = {
 # A point that no cell holds moves by these shares of the way to the centre, until one does.
 # Rounding may put it outside the mesh, and so may a dent in a curved surface.
 _RETREATS = (0, 1e-9, 1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
+# The same for points that are known to lie near the mesh, however coarse that is.
+_FAR_RETREATS = (*_RETREATS, 0.1, 0.3, 0.9)
 
 
 class Evaluator:
     """For a mesh as it lies now, or as its nodes lie in `geometry`."""
 
-    def __init__(self, msh: mesh.Mesh, centre: Floats, geometry: Floats | None = None) -> None:
-        """`centre` is a point well inside it."""
+    def __init__(
+        self, msh: mesh.Mesh, centre: Floats, geometry: Floats | None = None, far: bool = False
+    ) -> None:
+        """`centre` is a point well inside it. With `far`, points are sought further outside."""
+        self._retreats = _FAR_RETREATS if far else _RETREATS
         if (kind := msh.topology.cell_type.name) not in _SPLITS:
             raise ValueError(f"A function on {kind} cells cannot be evaluated. Use tetrahedra.")
         d, self._comm, self._centre = msh.topology.dim, msh.comm, centre
@@ -44,13 +49,15 @@ class Evaluator:
         """For each point, the row that its cell's owner gives for it, or else NaN. Collective."""
         rows, pending = np.full((len(points), width), np.nan), np.arange(len(points))
         names, ignored = np.zeros(len(self._points), np.int64), np.empty((len(points), 0), np.int64)
-        for share in _RETREATS:
+        for share in self._retreats:
             tried = (1 - share) * (points[pending] - self._centre)
             meetings = Meetings(
                 self._comm, self._points, self._cells, names, Probes(tried, tried, ignored[pending])
             )
             found, values = meetings.ask(
-                lambda x, cells: answer(x + self._centre, cells // self._per_cell)
+                lambda x, cells, kept=1 - share: answer(
+                    x / kept + self._centre, cells // self._per_cell
+                )  # type: ignore[misc]
             )
             rows[pending[found]] = values
             pending = np.delete(pending, found)

@@ -36,7 +36,7 @@ def _meets(points: Floats, cells: Indices, cell: int, tail: Vector, head: Vector
     )
     for corner in range(cells.shape[1]):
         a, b = at_tail[corner], at_tail[corner] + rates[corner]
-        if a < 0:
+        if not a >= 0:  # Also in a flat cell, where it is NaN.
             start = max(start, a / (a - b) if b >= 0 else np.inf)
         elif b < 0:
             end = min(end, a / (a - b))

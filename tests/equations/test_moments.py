@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from dolfinx_sl_ma._equations.enrichment import create_enrichment
 from dolfinx_sl_ma._equations.planar_mixing import FREE_MOMENT, TRIANGLES, mix
 from dolfinx_sl_ma._stencils.planar_lines import BASE_SLOTS, WINDOW_CENTRE
-from helpers import DOMAINS, domain, random_lines, serial
+from helpers import DOMAINS, domain, random_lines, serial, square
 from operators import assert_comparison, assert_m_matrix_and_derivative
 
 
@@ -79,3 +79,22 @@ def test_the_gradient_is_exact_for_quadratics(name):
     )
     x, y = nodes.points[nodes.interior].T
     np.testing.assert_allclose(gradient, [2 * x - 3 * y, 1 - 3 * x], atol=1e-3 / 12)
+
+
+def test_no_side_of_a_sliver_is_overlooked():
+    # On a grid, some base lines' moments are nearly collinear.
+    nodes, lines = random_lines(square(40), None)
+    x, y = lines.patch.points.T
+    u = 1600 * (x**2 + 0.8 * x * y + 0.4 * y**2) + 0.3 * np.random.default_rng(0).normal(
+        size=len(x)
+    )
+    f = 1600 * lines.cell_size * (1 + np.sin(np.arange(len(lines.cell_size))) ** 2)
+    H, _ = mix(lines.arrays, u, f, create_enrichment(nodes, lines).policy)
+    centres, _, vertices, weights, moments = lines.arrays
+    delta = (weights * (u[vertices] - u[centres, None])).sum(axis=2)
+    for i, j in zip(TRIANGLES.ravel(), np.roll(TRIANGLES, 1, axis=1).ravel(), strict=True):
+        for s in np.linspace(0.05, 0.95, 19):
+            a, b, c = ((1 - s) * moments[i] + s * moments[j]).T
+            assert np.all(
+                f * np.sqrt(a * a - b * b - c * c) - (1 - s) * delta[i] - s * delta[j] - 1e-9 <= H
+            )
