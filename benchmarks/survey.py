@@ -25,6 +25,8 @@ from support.standard import STANDARD
 SEED = 2
 # By dimension.
 COUNT, NODES = {2: 240, 3: 48}, {2: 3000, 3: 4000}
+# Ranks beyond the cores are slow, so they get the first problems only.
+ON_RANKS = {2: 96, 3: 24}
 
 
 @cache
@@ -131,7 +133,7 @@ def high_order(page: Page, folder: Path) -> None:
 def solutions(d: int) -> list[tuple[list[float], float, bool]]:
     """Each problem's nodal values in a fixed order, their error, and the high-order verdict."""
     results = []
-    for problem in _problems(d):
+    for problem in (survey.problem(SEED, i, nodes=NODES[d], d=d) for i in range(ON_RANKS[d])):
         u = survey.solve(problem).u
         kept = d == 2 and survey.solve(problem, high_order=True).report.high_order
         results.append((in_input_order(u).tolist(), max_error(u, problem.u), kept))

@@ -23,6 +23,7 @@ KNOWN = {
     "parallelogram": (transports.PARALLELOGRAM, (1 / 32, 1 / 64)),
     "split disc": (transports.SPLIT_DISC, (0.029, 0.0145)),
     "Gaussians, 3D": (transports.gaussians(3), (1 / 9, 1 / 18, 1 / 36)),
+    "twice as wide, 3D": (transports.gaussians(3, 2), (1 / 9, 1 / 18)),
 }
 
 
@@ -98,7 +99,7 @@ def against_pot(page: Page, folder: Path) -> None:
         "Beside POT", "method", "points", "error of the map", "of W₂, relative", "seconds", "MB"
     )
     runs = [("ours", measure_ours, "Gaussians", 1 / n) for n in (8, 24, 64, 128)]
-    runs += [("POT, exact", measure_pot, side, None) for side in (8, 32, 64, 80)]
+    runs += [("POT, exact", measure_pot, side, None) for side in (8, 32, 64)]
     runs += [("POT, Sinkhorn", measure_pot, 32, blur) for blur in (1e-2, 3e-3)]
     for label, *call in runs:
         r = isolated(*call)

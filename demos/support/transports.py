@@ -113,9 +113,12 @@ _FACTORS = [
 ]
 
 
-def gaussians(d: int) -> Transport:
+def gaussians(d: int, widening: float = 1) -> Transport:
     """Truncated Gaussians, from the unit square or cube onto another box."""
-    sources, targets = zip(*_FACTORS[:d], strict=True)
+    sources, targets = (
+        [_gaussian(*g.support(), g.args[2], widening * g.args[3]) for g in side]
+        for side in zip(*_FACTORS[:d], strict=True)
+    )
 
     def density(factors: Any) -> Callable[[Any], Any]:
         means, deviations = np.array([factor.args[2:] for factor in factors]).T[..., None]

@@ -32,8 +32,6 @@ _DISTANCE = 0.5
 _STEPS_TO_SETTLE = 10
 # Looser solves would lead each partition along its own path, and some to another verdict.
 _KRYLOV_TOLERANCE = 1e-4
-# The most nodes for which LU is the last resort, by dimension. It then needs some 10 GB.
-_MAX_FACTORIZED = {2: 1_000_000, 3: 50_000}
 # Failure is no error here, so the solvers give up early.
 LIMITS = Limits(step_tolerance=1e-9, steps=50, krylov_iterations=100, krylov_growth=1e3)
 
@@ -63,10 +61,8 @@ class _Trial:
         self._equation = self._equation_with(stencil.weights)
         self._range = spread(nodes.comm, monotone)
         self._allowed = _DISTANCE * math.sqrt(largest(nodes.comm, nodes.spacing) / nodes.length)
-        self._settings = [
-            {},
-            *stronger_settings(nodes.num_global <= _MAX_FACTORIZED[nodes.dimension]),
-        ]
+        # Without an M-matrix, ILU(0) may fail.
+        newton.fall_back_on(stronger_settings(nodes.num_global, nodes.dimension))
 
     def _equation_with(self, weights: Floats, source: Source | None = None) -> Equation:
         operator = FittedOperator(self._nodes, self._stencil, weights)
@@ -74,13 +70,7 @@ class _Trial:
         return Equation(self._comm, operator, source or self._source, boundary)
 
     def _iterate(self, system: System, v: Floats, progress: Progress, stop: Stop) -> Floats:
-        """Take Newton steps. Without an M-matrix ILU(0) may fail: then go on with more."""
-        with self._newton.preferring(self._settings[0]):
-            v = self._newton.solve([Phase(system, None, _KRYLOV_TOLERANCE)], v, progress, stop)
-        if progress.linear_solve_failed and len(self._settings) > 1:
-            del self._settings[0]
-            return self._iterate(system, v, progress, stop)
-        return v
+        return self._newton.solve([Phase(system, None, _KRYLOV_TOLERANCE)], v, progress, stop)
 
     def _correction(self, v: Floats) -> float:
         return largest(self._comm, np.abs(v - self._monotone))

@@ -41,7 +41,8 @@ def read_source(data: NodalData, nodes: Nodes) -> Floats:
             f"{data.name} has no mass: it is positive at no interior node. Give one that is, or "
             "refine the mesh until it resolves this one."
         )
-    values = np.maximum(values / peak, 0)
+    # The equation does not see the boundary's values, so a pole there must not swamp the rest.
+    values = np.clip(values / largest(nodes.comm, values[nodes.interior]), 0, 4)
     return values / nodes.mean(values)
 
 
@@ -62,8 +63,8 @@ def check_target(target: Any) -> None:
 class Target:
     """The target density on its domain, at points relative to that one's centre. All collective.
 
-    Its logarithm is interpolated on a lattice that is as fine as the images of the cells. That is
-    of second order, and gives Newton's method a derivative even where the density jumps.
+    Its logarithm is interpolated on a lattice, as fine as an average cell's image at its peak. That
+    is of second order, and gives Newton's method a derivative even where the density jumps.
 
     Attributes:
         is_uniform: Whether it is given as a constant.

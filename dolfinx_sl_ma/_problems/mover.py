@@ -155,7 +155,10 @@ class MeshMover(LifeCycle):
         peak = largest(self._comm, values)
         self._source.x.array[:] = values / peak
         # The second term is what P1 would miss of an exponential that varies as much.
-        missed = np.abs(middles - values[cells].mean(axis=1)) + middles * np.log(values)[cells].var(axis=1) / 2
+        missed = (
+            np.abs(middles - values[cells].mean(axis=1))
+            + middles * np.log(values)[cells].var(axis=1) / 2
+        )
         misfit, mass, volume = reduced(self._comm, [sizes @ missed, sizes @ middles, sizes.sum()])
         self._least_share = min(mass / volume / peak, 1)
         return float(misfit / mass)

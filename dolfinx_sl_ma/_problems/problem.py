@@ -10,7 +10,7 @@ from .._base.arrays import Floats
 from .._base.parallel import warn_everywhere
 from .._mesh.nodes import Nodes
 from .._mesh.seams import find_seams
-from .._solver.newton import Newton
+from .._solver.newton import HOWARD, Limits, Newton
 from .._solver.options import Options
 from .._solver.system import Progress
 from .life_cycle import LifeCycle
@@ -49,12 +49,16 @@ class Problem(LifeCycle, Generic[Solution]):
         self._report: Report | None = None
 
     def _create_solver(
-        self, options: Mapping[str, Any] | None, prefix: str | None, damped: bool = False
+        self,
+        options: Mapping[str, Any] | None,
+        prefix: str | None,
+        damped: bool = False,
+        limits: Limits = HOWARD,
     ) -> None:
         self._options = Options("monge_ampere_" if prefix is None else prefix, options or {})
         if damped:
             self._options.prefer("snes_linesearch_type", "bt")
-        self._newton = Newton(self._comm, self._options)
+        self._newton = Newton(self._comm, self._options, limits=limits)
 
     def _solve(self) -> tuple[Solution, Report]:
         raise NotImplementedError
@@ -66,7 +70,7 @@ class Problem(LifeCycle, Generic[Solution]):
 
     @property
     def solver(self) -> PETSc.SNES:
-        """The SNES that solves the monotone scheme.
+        """The SNES, which for a `MongeAmpereProblem` solves the monotone scheme.
 
         Raises:
             ValueError: If the problem has been destroyed. `report` keeps the counts.

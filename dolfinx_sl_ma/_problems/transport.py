@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Floats
-from .._base.parallel import deferred_interrupts, shared_errors
+from .._base.parallel import deferred_interrupts, shared_errors, warn_everywhere
 from .._data import domains
 from .._data.densities import Target, check_target, read_source
 from .._data.dependent import depends_on
@@ -19,7 +19,7 @@ from .moment_scheme import MomentScheme
 from .posed_transport import TransportStencil, pose_transport
 from .problem import Problem, checked_nodes
 from .report import Report, Stopwatch
-from .transport_course import TransportCourse
+from .transport_course import LIMITS, TransportCourse
 
 
 class _Solution(NamedTuple):
@@ -81,7 +81,7 @@ class TransportProblem(Problem[_Solution]):
             self._stencil: TransportStencil | None = None
             # Full steps overshoot the features of a target that varies.
             damped = not (is_number(target) or isinstance(target, fem.Constant))
-            self._create_solver(petsc_options, petsc_options_prefix, damped)
+            self._create_solver(petsc_options, petsc_options_prefix, damped, LIMITS)
             self._options.warn(self._comm)
 
     def solve(self) -> fem.Function:
@@ -139,9 +139,10 @@ class TransportProblem(Problem[_Solution]):
             self._scheme.lay_base(nodes, watch, stencil.columns)
         with watch.timing("newton"):
             course = TransportCourse(self._newton, self._scheme, nodes, posed)
-            v, corrected, reason = course.solve(target.is_uniform)
+            outcome = v, corrected, reason = course.solve(target.is_uniform)
         report = self._conclude(course.progress, posed.scale, (corrected, reason), watch)
 
+        warn_everywhere(self._comm, course.doubts(outcome))
         u = posed.scale * v + (nodes.x[: nodes.num_owned, : nodes.dimension] - X.centre) @ Y.centre
         gradient = Y.centre + Y.clipped(posed.scale * stencil.recovery.gradient(v))
         return _Solution(u - nodes.mean(u), v, gradient, source), report

@@ -1,18 +1,24 @@
 """The solves that lead to a transport map, however sharp the target."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from .._base.arrays import EPS, Floats
 from .._mesh.nodes import Nodes
 from .._solver.continuation import diverging, solve_by_continuation
-from .._solver.newton import Newton
+from .._solver.newton import HOWARD, Newton
+from .._solver.preconditioner import stronger_settings
 from .._solver.system import Progress
 from .moment_scheme import MomentScheme
 from .posed_transport import PosedTransport
 
 # On a lattice this many times as wide as usual, even a jump of 20:1 spans a few cells.
 _COARSEST = 8
+# A stronger preconditioner is cheaper than many iterations.
+LIMITS = HOWARD._replace(krylov_iterations=150)
+# A mismatch of the discrete masses beyond this share draws a warning.
+_MISMATCH = 0.1
 _CORRECTION_STEPS = 50
 _CORRECTED = "the boundary condition of second order was solved"
 _ADVICE = "Smooth the target, lower its contrast, or refine the mesh"
@@ -34,6 +40,7 @@ class TransportCourse:
     ) -> None:
         self._newton, self._scheme, self._nodes, self._posed = newton, scheme, nodes, posed
         self.progress, self._coarseness = Progress(EPS), 1
+        newton.fall_back_on(stronger_settings(nodes.num_global, nodes.dimension))
 
     def solve(self, uniform: bool) -> Outcome:
         """Try it all at once. Failing that, solve the monotone scheme, and then correct it."""
@@ -45,21 +52,30 @@ class TransportCourse:
             v = self._monotone() if uniform else self._from_coarse_to_fine()
         if not progress.converged:
             return Outcome(v, False, "the monotone scheme was not solved")
-        reason = progress.reason
-        corrected = self._corrected(v)
-        failure = f"the boundary condition stays of first order: {progress.reason}"
-        outcome = (
-            Outcome(corrected, True, _CORRECTED)
-            if progress.converged
-            else Outcome(v, False, failure)
-        )
-        progress.converged, progress.reason = True, reason
-        if self._coarseness > 1:
-            progress.reason += (
-                ". The mesh cannot resolve the target, which was smoothed over "
-                f"{self._coarseness} of the smallest cells' images"
-            )
-        return outcome
+        corrected, failure = self._or_else(v, partial(self._corrected, v))
+        if failure:
+            return Outcome(v, False, f"the boundary condition stays of first order: {failure}")
+        return Outcome(corrected, True, _CORRECTED)
+
+    def doubts(self, outcome: Outcome) -> list[str]:
+        """Warnings, if the result shows that the mesh does not resolve the densities."""
+        mismatch = (1 + self._posed.source.anchor_value(outcome.v)) ** self._nodes.dimension - 1
+        signs = ["the target had to be smoothed"] * (self._coarseness > 1)
+        # The monotone boundary rule loses a layer of cells by itself.
+        if outcome.corrected and abs(mismatch) > _MISMATCH:
+            signs.append(f"their masses differ by {abs(mismatch):.0%} on it")
+        seen = " and ".join(signs)
+        advice = "The map may be some cells off. Refine the mesh, or smooth the densities."
+        return [f"The densities are too sharp for this mesh: {seen}. {advice}"] if seen else []
+
+    def _or_else(self, v: Floats, attempt: Callable[[], Floats]) -> tuple[Floats, str | None]:
+        """Try to improve on a solution v. Failing that, it still counts: return it, and why."""
+        progress, reason = self.progress, self.progress.reason
+        better = attempt()
+        if progress.converged:
+            return better, None
+        failure, progress.converged, progress.reason = progress.reason, True, reason
+        return v, failure
 
     def _at(self, coarseness: int) -> PosedTransport:
         return self._posed._replace(source=self._posed.source.coarsened(coarseness))
@@ -88,12 +104,10 @@ class TransportCourse:
         v = solve_by_continuation(
             newton, plan, self._posed.guess, progress, "the target's contrast", _ADVICE
         )
-        reason = progress.reason
         while progress.converged and self._coarseness > 1 and self._has_steps_left():
             phase = self._scheme.last_phase(self._nodes, self._at(self._coarseness // 2))
-            finer = newton.solve([phase], v, progress, diverging)
-            if not progress.converged:
-                progress.converged, progress.reason = True, reason
+            v, failure = self._or_else(v, partial(newton.solve, [phase], v, progress, diverging))
+            if failure:
                 break
-            v, self._coarseness = finer, self._coarseness // 2
+            self._coarseness //= 2
         return v

@@ -2,8 +2,8 @@
 
 import copy
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -77,6 +77,7 @@ class Newton:
         self._callbacks, self._two_level = _Callbacks(), TwoLevel()
         self._comm, self._options, self._prefix = comm, options, prefix
         self._limits = limits
+        self._fallbacks: list[Mapping[str, Any]] = [{}]
         self._guard = CallbackGuard(comm)
         self._owned: list[PETSc.Object] = []
         self._users_handle: weakref.ref[PETSc.SNES] | None = None
@@ -120,10 +121,11 @@ class Newton:
         """The limit on the steps of one solve."""
         return int(self._snes.max_it)
 
-    def preferring(self, settings: Mapping[str, Any]) -> AbstractContextManager[None]:
-        """Within this block the preconditioner has these options, unless the user has set any."""
-        given = self._options.under(self._prefix + "fine_")
-        return self._options.defaults(self._prefix, {} if given else settings)
+    def fall_back_on(self, settings: Sequence[Mapping[str, Any]]) -> None:
+        """When a linear solve fails, go on with the next of these preconditioner options."""
+        given = self._options.under(self._prefix)
+        chosen = any(name.startswith(("fine_", "pc_type")) for name in given)
+        self._fallbacks = [{}] if chosen else [{}, *settings]
 
     def solve(
         self, phases: Iterable[Phase], start: Floats, progress: Progress, stop: Stop | None = None
@@ -146,8 +148,13 @@ class Newton:
         settings = Settings(self._comm, self._two_level, iterations, ksp.rtol if usual else None)
         iteration = Iteration(settings, iter(phases), start, progress, stop)
         with self._settings_restored(), self._options.lent(), plain_errors():
-            self._run(iteration, progress)
-            failed = snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
+            while True:
+                with self._options.defaults(self._prefix, self._fallbacks[0]):
+                    self._run(iteration, progress)
+                failed = snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
+                if not failed or len(self._fallbacks) == 1:
+                    break
+                del self._fallbacks[0]
             if failed and self._default_krylov and ksp.getType() == "bcgs" and stop is None:
                 # GMRES needs more memory, but cannot break down.
                 ksp.setType(PETSc.KSP.Type.GMRES)
@@ -196,7 +203,6 @@ class Newton:
         reason, stol = self._snes.getConvergedReason(), self._snes.getTolerances()[2]
         progress.converged = iteration.judged or (reason > 0 and iteration.distance(stol) <= 1)
         progress.stopped = iteration.stopped
-        progress.linear_solve_failed = reason == Reason.DIVERGED_LINEAR_SOLVE
         progress.reason = explain(self._snes, progress)
         if stol > LOOSEST or iteration.overruled > 1:
             self._options.note(

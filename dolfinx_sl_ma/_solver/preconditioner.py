@@ -23,14 +23,20 @@ from .system import Groups, System
 _MAX_GROUPS = 12_000
 _MIN_GROUPS = 30
 _MIN_GROUP_SIZE = 30
+# The most nodes for which LU is the last resort, by dimension. It then needs some 10 GB.
+_MAX_FACTORIZED = {2: 1_000_000, 3: 50_000}
 
 
-def stronger_settings(may_factorize: bool) -> list[dict[str, Any]]:
+def stronger_settings(num_nodes: int, dimension: int) -> list[dict[str, Any]]:
     """Options for ever dearer fine levels: ILU(1), and then LU if this PETSc has a parallel one."""
     more_fill = {"fine_pc_factor_levels": 1, "fine_sub_pc_factor_levels": 1}
     packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
     direct = [{"fine_pc_type": "lu", "fine_pc_factor_mat_solver_type": name} for name in packages]
-    return [more_fill, direct[0]] if direct and may_factorize else [more_fill]
+    return (
+        [more_fill, direct[0]]
+        if direct and num_nodes <= _MAX_FACTORIZED[dimension]
+        else [more_fill]
+    )
 
 
 @kernel
@@ -136,6 +142,7 @@ class TwoLevel:
         self.__dict__.clear()
         self.coarse: CoarseSpace | None = None
         self._groups: Groups | None = None
+        self._patch: Patch | None = None
         self._owned: list[PETSc.Object] = []
 
     def attach(self, ksp: PETSc.KSP) -> None:
@@ -145,9 +152,9 @@ class TwoLevel:
 
     def prepare(self, comm: MPI.Comm, system: System, rows: csr_array) -> None:
         """Form the coarse matrix for these rows of a Jacobian of the system."""
-        if system.groups is not self._groups:
+        if system.groups is not self._groups or system.patch is not self._patch:
             self.free()
-            self._groups = system.groups
+            self._groups, self._patch = system.groups, system.patch
             self.coarse = _coarse_space(comm, system.patch, system.groups)
         if self.coarse is not None:
             self.coarse.project(rows)

@@ -84,5 +84,4 @@ class Progress:
     linear_iterations: int = 0
     converged: bool = False
     stopped: bool = False
-    linear_solve_failed: bool = False
     reason: str = ""

@@ -49,7 +49,7 @@ def ring_neighbours(
         node_seen[centre] = i
         ring_start, size, at_boundary, end = 0, 1, False, starts[i]
         for ring in range(max_rings):
-            ring_end = size
+            ring_end, one_sided = size, False
             for node in queue[ring_start:ring_end]:
                 for c in star[offsets[node] : offsets[node + 1]]:
                     if cell_seen[c] == i:
@@ -60,6 +60,7 @@ def ring_neighbours(
                         size += node_seen[other] != i
                         node_seen[other] = i
                         at_boundary |= neighbours[c, corner] < 0
+                        one_sided |= ring == 0 and neighbours[c, corner] < 0 and other != centre
             ring_start = ring_end
 
             if end + size > len(found):
@@ -75,7 +76,8 @@ def ring_neighbours(
                 may_be_hidden = ring > 0 and at_boundary
                 found[end] = node
                 end += eligible[node] and (not may_be_hidden or _in_sight(mesh, centre, node))
-            if end - starts[i] > wanted:
+            # On the boundary, one ring has too few layers to show how anything bends across it.
+            if end - starts[i] > wanted and not one_sided:
                 break
         starts[i + 1] = end
     return starts, found[: starts[-1]]

@@ -27,7 +27,7 @@ from support import gmsh_meshes, meshes, monitors
 @pytest.fixture
 def quickly(monkeypatch):
     """A smaller copy of the mesh."""
-    monkeypatch.setattr(mover_module, "_MISFITS_AND_NODES", [(2e-3, 6000)])
+    monkeypatch.setattr(mover_module, "_MISFITS_AND_NODES", [(0, 6000)])
 
 
 def moved(msh, monitor, *functions):

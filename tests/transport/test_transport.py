@@ -95,15 +95,29 @@ def test_sharp_targets_get_their_mass(target):
         assert share == pytest.approx(target(y) @ (radius(y) < bound) / target(y).sum(), abs=0.05)
 
 
-def test_a_target_that_jumps_is_solved_like_a_steep_one():
-    def target(y):
-        return 1 + 19.0 * (radius(y) < 0.25)
+@pytest.mark.filterwarnings("ignore:The densities")
+def test_a_target_that_jumps_converges():
+    # On several ranks the patch grows in the middle of this solve.
+    _, distance, _ = transported(square(32), source=1, target=lambda y: 1 + 19 * (y[0] > 0.5))
+    assert distance == pytest.approx(0.9048 / 12**0.5, rel=0.2)
 
-    _, distance, _ = transported(square(48), source=1, target=target)
-    _, smooth, _ = transported(
-        square(48), source=1, target=lambda y: 10.5 + 9.5 * np.tanh((0.25 - radius(y)) / 0.02)
-    )
-    assert distance == pytest.approx(smooth, rel=0.1)
+
+def test_a_source_that_the_mesh_does_not_resolve_draws_a_warning():
+    with pytest.warns(UserWarning, match="too sharp"):
+        transported(square(6), source=lambda x: np.exp(-30 * x[0]))
+
+
+def test_a_pole_on_the_boundary_does_not_swamp_the_distance():
+    _, distance, _ = transported(square(64), source=lambda x: (x[0] + 1e-12) ** -0.25)
+    assert distance == pytest.approx((1 / 3 - 3 / 5 + 3 / 11) ** 0.5, rel=0.1)
+
+
+def test_a_graded_mesh_keeps_the_boundary_rule_of_second_order():
+    msh = square(64)
+    msh.geometry.x[:] **= 2
+    computed, _, report = transported(msh, source=1)
+    assert report.high_order
+    assert everywhere(computed.x.array - coordinates(computed)[:2].T.ravel()) < 1e-6
 
 
 @pytest.mark.parametrize("comm", [WORLD, SELF], ids=["distributed", "whole"])
