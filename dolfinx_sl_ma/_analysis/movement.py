@@ -17,7 +17,8 @@ from .._solver.extension import extended
 
 # A corner whose image is within this share of an edge of it counts as kept.
 _NEGLIGIBLE = 0.02
-_SMOOTHINGS = 60
+# The attempts to untangle: by smoothing, and then by shortening all moves by a factor.
+_SMOOTHINGS, _SHORTENINGS, _SHORTER = 60, 20, 0.85
 _POINTS_PER_BATCH = 2**20
 
 
@@ -87,12 +88,12 @@ def untangled(nodes: Nodes, boundary: Boundary, positions: Floats, least: float)
     def squashed(local: Floats) -> Mask:
         return ~(_determinants(local[nodes.cells]) / sizes > least)
 
-    for attempt in range(_SMOOTHINGS + 20):
+    for attempt in range(_SMOOTHINGS + _SHORTENINGS):
         local = at_local_nodes(nodes, positions)
         if not anywhere(nodes.comm, (bad := squashed(local)).any()):
             return local
         if attempt >= _SMOOTHINGS:
-            positions = boundary.kept(owned + 0.85 * (positions - owned))
+            positions = boundary.kept(owned + _SHORTER * (positions - owned))
             continue
         near = nodes.with_ghosts(nodes.mean_over_cells(bad.astype(float)))
         if attempt >= _SMOOTHINGS // 3:

@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 from .._base.arrays import Floats
+from .._base.compat import geometry_dofmap
 from .._base.parallel import shared_errors
 from .._mesh.evaluation import Evaluator, values_in_cells
 
@@ -47,6 +49,16 @@ def lying_at(msh: mesh.Mesh, geometry: Floats) -> Iterator[None]:
         msh.geometry.x[:] = before
 
 
+def _inside(points: Floats, function: fem.Function, geometry: Floats) -> Floats:
+    """Pull each cell's points a little towards its centre, if the function may jump."""
+    msh = function.function_space.mesh
+    corners = geometry[geometry_dofmap(msh), : points.shape[1]]
+    if function.ufl_element().sobolev_space == ufl.H1 or len(points) == 0:
+        return points
+    centres = np.repeat(corners.mean(axis=1), len(points) // len(corners), axis=0)
+    return points + np.finfo(geometry.dtype).eps ** 0.6 * (centres - points)
+
+
 def carried(function: fem.Function, geometry: Floats, evaluator: Evaluator) -> Floats:
     """The array with which it is the same field on the mesh with this geometry. Collective.
 
@@ -56,6 +68,7 @@ def carried(function: fem.Function, geometry: Floats, evaluator: Evaluator) -> F
     result = fem.Function(function.function_space, dtype=function.x.array.dtype)
     for old, new in zip(_parts(function), _parts(result), strict=True):
         size = int(np.prod(old.ufl_shape))
+        # A first interpolation only finds out at which points the values are wanted.
         asked: list[Floats] = []
 
         def note(x: Floats, size: int = size, asked: list[Floats] = asked) -> Floats:
@@ -64,7 +77,9 @@ def carried(function: fem.Function, geometry: Floats, evaluator: Evaluator) -> F
 
         with shared_errors(msh.comm), lying_at(msh, geometry):
             new.interpolate(note)
-        values = evaluator.answers(asked[0], partial(values_in_cells, old), size)
+        values = evaluator.answers(
+            _inside(asked[0], old, geometry), partial(values_in_cells, old), size
+        )
         with shared_errors(msh.comm), lying_at(msh, geometry):
             new.interpolate(lambda x, values=values: np.ascontiguousarray(values.T))
     result.x.scatter_forward()

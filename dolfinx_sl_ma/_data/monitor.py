@@ -78,7 +78,8 @@ class Monitor:
                 where = ", ".join(f"{c:.10g}" for c in points[bad[0]])
                 raise ValueError(
                     f"monitor is {values[bad[0]]:.3g} at ({where}), but must be finite and "
-                    "positive everywhere. Add a constant to it, as in 1 + |grad(u)|."
+                    "positive everywhere. Add a constant to it, as in 1 + |grad(u)|. A Function's mesh "
+                    "must cover the domain, and its degree should be 1 if it undershoots."
                 )
         return values
 

@@ -10,7 +10,14 @@ from dolfinx import fem, mesh
 from .._analysis import movement
 from .._base.arrays import Floats
 from .._base.compat import geometry_dofmap
-from .._base.parallel import anywhere, deferred_interrupts, largest, reduced, shared_errors
+from .._base.parallel import (
+    anywhere,
+    deferred_interrupts,
+    largest,
+    reduced,
+    shared_errors,
+    warn_everywhere,
+)
 from .._data import domains
 from .._data.carrying import carried, check_carried
 from .._data.monitor import Monitor, check_monitor
@@ -29,6 +36,10 @@ from .transport import TransportProblem
 _MISFITS_AND_NODES = ((0, 10_000), (2e-3, 50_000), (0.1, 500_000))
 # A cell may shrink to this share of what the monitor's peak asks for.
 _LEAST_SIZE = 0.05
+# For the quadrature of the spread, by dimension.
+_MOST_POINTS_ACROSS = {2: 32, 3: 16}
+# A spread that grows by more than this draws a warning.
+_WORSE = 0.05
 
 
 @dataclass(frozen=True)
@@ -55,8 +66,8 @@ class MeshMover(LifeCycle):
     """Move the nodes of a mesh so that its cells are small where `monitor` is large.
 
     Afterwards the monitor's integral over a cell is about proportional to the cell's first volume.
-    The topology stays, and so do the boundary and its corners. The constructor and all methods are
-    collective on the mesh's communicator.
+    The topology stays, and so does the boundary, with its corners of over 20°. The constructor
+    and all methods are collective on the mesh's communicator.
 
     Args:
         msh: Straight triangles or tetrahedra on a convex domain.
@@ -132,9 +143,15 @@ class MeshMover(LifeCycle):
             before = np.empty_like(positions)
             before[nodes.space.dofmap.list] = geometry[vertices, :d]
             geometry[vertices, :d] = positions[nodes.space.dofmap.list]
-            across = min(2 ** (self._refinements + 1), 32 // (d - 1))
+            across = min(2 ** (self._refinements + 1), _MOST_POINTS_ACROSS[d])
             spreads = (movement.spread(nodes, x, monitor, across) for x in (before, positions))
             report = replace(report, spread_before=next(spreads), spread_after=next(spreads))
+            if report.spread_after > report.spread_before + _WORSE:
+                warning = (
+                    f"The move raised the spread from {report.spread_before:.2f} to "
+                    f"{report.spread_after:.2f}. Start from a mesh with rounder cells at its boundary."
+                )
+                warn_everywhere(self._comm, [warning])
             evaluator = Evaluator(msh, self._centre, far=True) if functions else None
             arrays = [carried(function, geometry, evaluator) for function in functions if evaluator]
             # That was the last meeting. Nothing can fail from here on.
@@ -142,8 +159,8 @@ class MeshMover(LifeCycle):
             for function, array in zip(functions, arrays, strict=True):
                 function.x.array[:] = array
 
-    def _sample(self, monitor: Monitor) -> float:
-        """Fill the source with the monitor. Return the misfit: a share of its integral."""
+    def _sample(self, monitor: Monitor) -> tuple[float, float]:
+        """Fill the source with the monitor. Return its relative misfit, and mean over peak."""
         V, d = self._source.function_space, self._nodes.dimension
         x = V.tabulate_dof_coordinates()[:, :d].astype(np.float64)
         cells = V.dofmap.list[: V.mesh.topology.index_map(d).size_local]
@@ -160,13 +177,15 @@ class MeshMover(LifeCycle):
             + middles * np.log(values)[cells].var(axis=1) / 2
         )
         misfit, mass, volume = reduced(self._comm, [sizes @ missed, sizes @ middles, sizes.sum()])
-        self._least_share = min(mass / volume / peak, 1)
-        return float(misfit / mass)
+        return float(misfit / mass), min(mass / volume / peak, 1.0)
 
-    def _resolve(self, monitor: Monitor) -> TransportProblem:
-        """The problem of making the monitor uniform, on a copy of the mesh that resolves it."""
+    def _resolve(self, monitor: Monitor) -> tuple[TransportProblem, float]:
+        """The problem of making the monitor uniform, on a copy of the mesh that resolves it.
+
+        With it comes the monitor's mean over its peak.
+        """
         while True:
-            misfit, V = self._sample(monitor), self._source.function_space
+            (misfit, evenness), V = self._sample(monitor), self._source.function_space
             grown = 2**self._nodes.dimension * V.dofmap.index_map.size_global
             if not any(misfit > share and grown <= most for share, most in _MISFITS_AND_NODES):
                 break
@@ -175,17 +194,17 @@ class MeshMover(LifeCycle):
             self._source, self._refinements = _p1(mesh.refine(V.mesh)[0]), self._refinements + 1
         if self._transport is None:
             self._transport = TransportProblem(_p1(V.mesh), source=self._source, **self._options)
-        return self._transport
+        return self._transport, evenness
 
     def _new_positions(self, monitor: Monitor) -> tuple[Floats, MoveReport]:
-        transport = self._resolve(monitor)
+        transport, evenness = self._resolve(monitor)
         transport.solve()
         report = MoveReport(**vars(transport.report), refinements=self._refinements)
         nodes, boundary = self._nodes, self._boundary
         positions = movement.new_positions(nodes, boundary, transport.transport_map(), self._centre)
         valid = None
         if not anywhere(self._comm, not np.isfinite(positions).all()):
-            valid = movement.untangled(nodes, boundary, positions, _LEAST_SIZE * self._least_share)
+            valid = movement.untangled(nodes, boundary, positions, _LEAST_SIZE * evenness)
         if valid is None:
             reason = "the moved mesh stays tangled"
             raise ConvergenceError(

@@ -15,23 +15,23 @@ from .matrix import create_matrix, fill_matrix
 _LEAK = 1e-9
 
 
-def extended(nodes: Nodes, rank: Indices, given: Mask, values: Floats) -> Floats:
-    """Make each owned node that is not `given` the mean of its neighbours of no higher `rank`.
+def extended(nodes: Nodes, freedom: Indices, given: Mask, values: Floats) -> Floats:
+    """Make each owned node that is not `given` the mean of its neighbours of no more `freedom`.
 
     Nearer ones weigh more, so that the values along a curve are linear in its length. Collective.
     """
     patch = Patch(nodes, nodes.ring_radius(1))
-    ranks, start = patch.gather(rank.astype(float)), patch.owned.start
+    freedoms, start = patch.gather(freedom.astype(float)), patch.owned.start
     patch.destroy()
     tails, heads = patch.cells[
         :, np.transpose(list(permutations(range(nodes.dimension + 1), 2)))
     ].transpose(1, 0, 2)
-    listens = np.zeros(len(ranks), bool)
+    listens = np.zeros(len(freedoms), bool)
     listens[patch.owned] = ~given
     tails, heads = (
-        ends[listens[tails] & (ranks[heads] <= ranks[tails])] for ends in (tails, heads)
+        ends[listens[tails] & (freedoms[heads] <= freedoms[tails])] for ends in (tails, heads)
     )
-    shape = nodes.num_owned, len(ranks)
+    shape = nodes.num_owned, len(freedoms)
     links = csr_array((np.ones(len(tails)), (tails - start, heads)), shape).tocoo()
     links.data = 1 / np.linalg.norm(
         patch.points[links.col] - patch.points[links.row + start], axis=1

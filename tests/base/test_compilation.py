@@ -14,7 +14,7 @@ import ufl
 from dolfinx import mesh
 
 import dolfinx_sl_ma
-from dolfinx_sl_ma import MongeAmpereProblem
+from dolfinx_sl_ma import MongeAmpereProblem, TransportProblem
 from helpers import SMOOTH, WORLD, domain, p1, serial, square
 
 pytestmark = serial
@@ -159,6 +159,9 @@ def test_each_kernel_has_one_signature():
     with MongeAmpereProblem(u, det=1, g=0, high_order=True) as problem:
         problem.solve()
         problem.boundary_gap()
+    for msh in (square(6), u.function_space.mesh):
+        with TransportProblem(p1(msh), source=1, target=lambda y: 1 + y[0]) as problem:
+            problem.solve()
     counts = {
         name: len(item.signatures)
         for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma.")

@@ -126,6 +126,23 @@ def test_functions_stay_the_same_fields(quickly):
         assert everywhere(array - function.x.array) < 1e-9
 
 
+def test_a_jump_stays_where_no_node_moves():
+    step = fem.Function(fem.functionspace(msh := square(6), ("DG", 1)))
+    step.x.array[step.function_space.dofmap.list] = np.arange(len(step.x.array) // 3)[:, None]
+    step.x.scatter_forward()
+    before = step.x.array.copy()
+    moved(msh, 1.0, step)
+    assert everywhere(step.x.array - before) < 1e-9
+
+
+def test_a_move_that_makes_the_mesh_worse_draws_a_warning(monkeypatch):
+    monkeypatch.setattr(
+        movement, "new_positions", lambda nodes, *_: nodes.x[: nodes.num_owned, :2] ** 2
+    )
+    with pytest.warns(UserWarning, match="raised the spread"):
+        moved(square(6), 1.0)
+
+
 def test_a_move_starts_from_the_first_geometry_and_from_the_last_map(quickly):
     msh, centre = square(10), np.array([0.4, 0.5])
     with MeshMover(msh, monitors.ring(9, 20, 0, centre)) as mover:
