@@ -78,8 +78,8 @@ class Monitor:
                 where = ", ".join(f"{c:.10g}" for c in points[bad[0]])
                 raise ValueError(
                     f"monitor is {values[bad[0]]:.3g} at ({where}), but must be finite and "
-                    "positive everywhere. Add a constant to it, as in 1 + |grad(u)|. A Function's mesh "
-                    "must cover the domain, and its degree should be 1 if it undershoots."
+                    "positive everywhere. Add a constant to it, as in 1 + |grad(u)|. A Function "
+                    "must cover the domain, and be of degree 1 if a higher one undershoots."
                 )
         return values
 

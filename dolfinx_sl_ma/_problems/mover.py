@@ -149,7 +149,7 @@ class MeshMover(LifeCycle):
             if report.spread_after > report.spread_before + _WORSE:
                 warning = (
                     f"The move raised the spread from {report.spread_before:.2f} to "
-                    f"{report.spread_after:.2f}. Start from a mesh with rounder cells at its boundary."
+                    f"{report.spread_after:.2f}. Start from a mesh with rounder cells."
                 )
                 warn_everywhere(self._comm, [warning])
             evaluator = Evaluator(msh, self._centre, far=True) if functions else None

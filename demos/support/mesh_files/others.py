@@ -132,7 +132,7 @@ def _joined(meshes: list[Any]) -> Piece | None:
     _, first, merged = np.unique(
         np.concatenate(numbers).ravel(), return_index=True, return_inverse=True
     )
-    if not np.array_equal(points[first][merged], points):
+    if np.abs(points[first][merged] - points).max() > 1e-9 * np.ptp(points, axis=0).max():
         return None
     renumbered = np.split(merged, np.cumsum([len(found.points) for found in meshes]))
     pairs = zip(meshes, renumbered, strict=False)
