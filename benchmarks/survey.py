@@ -1,7 +1,7 @@
 """The default scheme on random problems with exact solutions, in interpolation errors."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from time import perf_counter
@@ -29,8 +29,9 @@ COUNT, NODES = {2: 240, 3: 48}, {2: 3000, 3: 4000}
 ON_RANKS = {2: 96, 3: 24}
 
 
-@cache
-def _problems(d: int = 2) -> list[survey.Problem]:
+# Each mesh holds some of the 2,048 communicators that MPICH has.
+@lru_cache(maxsize=1)
+def _problems(d: int) -> list[survey.Problem]:
     return [survey.problem(SEED, index, nodes=NODES[d], d=d) for index in range(COUNT[d])]
 
 
@@ -60,9 +61,9 @@ def accuracy(page: Page, folder: Path) -> None:
     """Both schemes, with no argument but the data."""
     header = "problems", "count", "median", "worst", "most steps", "frames: median", "worst"
     page.table(f"Nodal error, seed {SEED}", *header)
-    outcomes = [survey.solve(problem) for problem in _problems()]
+    outcomes = [survey.solve(problem) for problem in _problems(2)]
     errors, steps = zip(*((o.error, o.report.newton_iterations) for o in outcomes), strict=True)
-    frames = [survey.solve(problem, scheme="frames").error for problem in _problems()]
+    frames = [survey.solve(problem, scheme="frames").error for problem in _problems(2)]
     both = [(values, statistic) for values in (errors, frames) for statistic in (np.median, max)]
     _tabulate(page, [*both[:2], (steps, max), *both[2:]])
 
@@ -107,7 +108,7 @@ def trust(page: Page, folder: Path) -> None:
         for name in ("kink", "blowup")
     ]
     for arguments in ({}, {"high_order": True}, {"scheme": "frames"}):
-        ratios, gaps, costs = np.transpose([_judged(p, **arguments) for p in _problems()])
+        ratios, gaps, costs = np.transpose([_judged(p, **arguments) for p in _problems(2)])
         others = [_judged(problem, **arguments)[0] for problem in (*named, _cone(48))]
         figures = (
             *np.quantile(ratios, [0, 0.5, 0.9]),
@@ -123,8 +124,8 @@ def high_order(page: Page, folder: Path) -> None:
     """What the high-order stage gains or loses."""
     header = "problems", "count", "share kept", "median gain", "least gain"
     page.table("The default's nodal error over that with high_order=True", *header)
-    outcomes = [survey.solve(problem, high_order=True) for problem in _problems()]
-    gains = [survey.solve(p).error / o.error for p, o in zip(_problems(), outcomes, strict=True)]
+    outcomes = [survey.solve(problem, high_order=True) for problem in _problems(2)]
+    gains = [survey.solve(p).error / o.error for p, o in zip(_problems(2), outcomes, strict=True)]
     _tabulate(
         page, [([o.report.high_order for o in outcomes], np.mean), (gains, np.median), (gains, min)]
     )
