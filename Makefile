@@ -9,9 +9,13 @@ limit = $(if $(TIMEOUT),$(TIMEOUT) --foreground --kill-after=10 $(1))
 # Let Open MPI start more ranks than there are cores.
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+# In the tests, let MPICH's waiting ranks then give way.
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 1
 NEEDS_GMSH := $(filter heart bent_square gauss_curvature own_mesh,$(DEMO))
 FOR_FILES := $(if $(filter own_mesh,$(DEMO)),meshio h5py)
 
+.DEFAULT_GOAL := demo
 .PHONY: demo test lint study bench
 
 demo:
