@@ -1,6 +1,5 @@
 """Count what each rank holds and exchanges. Counts do not need a core for every rank."""
 
-from itertools import product
 from pathlib import Path
 
 from mpi4py import MPI
@@ -37,9 +36,9 @@ def _arrays(level: int) -> meshes.Simplices:
 def per_rank(page: Page, folder: Path) -> None:
     """The least and the most on any rank, at 168,961 dofs."""
     header = "ranks", "owned dofs", "halo dofs", "neighbours", "kB per residual", "Newton", "Krylov"
-    for name, m in product(("quartic_lshape", "nonconvex_lshape"), (None, 8)):
+    for name, m in (("quartic_lshape", None), ("quartic_lshape", 8), ("nonconvex_lshape", 64)):
         page.table(f"{name}, " + (f"frames with m = {m}" if m else "defaults"), *header)
-        for ranks in (1, 4, 16):
+        for ranks in (1, 2, 4, 8, 16):
             counts, *iterations = isolated(count, name, m, ranks=ranks)
             owned, halo, neighbours = np.transpose(counts)
             columns = owned, halo, neighbours, 8 * halo // 1000

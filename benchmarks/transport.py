@@ -100,7 +100,7 @@ def against_pot(page: Page, folder: Path) -> None:
     )
     runs = [("ours", measure_ours, "Gaussians", 1 / n) for n in (8, 24, 64, 128)]
     runs += [("POT, exact", measure_pot, side, None) for side in (8, 32, 64)]
-    runs += [("POT, Sinkhorn", measure_pot, 32, blur) for blur in (1e-2, 3e-3)]
+    runs += [("POT, Sinkhorn", measure_pot, 32, 1e-2)]
     for label, *call in runs:
         r = isolated(*call)
         errors = r["map"], abs(r["W"] / transports.gaussians_distance(2) - 1)
