@@ -9,7 +9,7 @@ from dolfinx import fem
 from .._base.arrays import Floats, Indices, Mask
 from .._base.compat import geometry_dofmap
 from .._base.parallel import anywhere, largest, reduced
-from .._data.monitor import Monitor
+from .._data.positive import PositiveField
 from .._mesh.boundary import Boundary
 from .._mesh.evaluation import Evaluator, values_in_cells
 from .._mesh.nodes import Nodes
@@ -66,11 +66,6 @@ def new_positions(
     return boundary.kept(inverse(shifted))
 
 
-def at_local_nodes(nodes: Nodes, positions: Floats) -> Floats:
-    """Extend the positions of the owned nodes to the ghosts. Collective."""
-    return np.column_stack([nodes.with_ghosts(axis) for axis in positions.T])
-
-
 def _determinants(corners: Floats) -> Floats:
     return np.linalg.det(corners[:, 1:] - corners[:, :1])
 
@@ -89,7 +84,7 @@ def untangled(nodes: Nodes, boundary: Boundary, positions: Floats, least: float)
         return ~(_determinants(local[nodes.cells]) / sizes > least)
 
     for attempt in range(_SMOOTHINGS + _SHORTENINGS):
-        local = at_local_nodes(nodes, positions)
+        local = nodes.with_ghosts(positions)
         if not anywhere(nodes.comm, (bad := squashed(local)).any()):
             return local
         if attempt >= _SMOOTHINGS:
@@ -105,7 +100,7 @@ def untangled(nodes: Nodes, boundary: Boundary, positions: Floats, least: float)
     return None
 
 
-def spread(nodes: Nodes, positions: Floats, monitor: Monitor, points_across: int) -> float:
+def spread(nodes: Nodes, positions: Floats, monitor: PositiveField, points_across: int) -> float:
     """Deviation over mean, of the monitor's integral over a cell per first volume. Collective."""
     cell = nodes.space.mesh.basix_cell()
     points, weights = basix.make_quadrature(

@@ -1,6 +1,5 @@
 """The two densities of a transport problem."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,17 +7,20 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats
-from .._base.parallel import anywhere, largest, reduced, shared_errors
-from .._mesh.evaluation import Evaluator, values_in_cells
+from .._base.parallel import anywhere, largest, reduced
 from .._mesh.nodes import Nodes
 from .._mesh.polytope import Polytope
-from .domains import check_in_own_space, check_ranks
-from .nodal import NodalData, call_at, is_number, one_per_point
+from .nodal import NodalData, is_number
+from .positive import PositiveField
 
 # The target is sampled at so many points, for its mass and to see that it is positive.
 _SAMPLES = 2**14
 # It is not asked for within this share of the boundary, where it may vanish or be undefined.
 _MARGIN = 1e-9
+_ADVICE = (
+    "on the whole target domain. Add a small constant to it, or shrink target_domain. "
+    "A Function's mesh must cover that domain."
+)
 
 
 def read_source(data: NodalData, nodes: Nodes) -> Floats:
@@ -72,13 +74,9 @@ class Target:
 
     def __init__(self, nodes: Nodes, data: Any, domain: Polytope) -> None:
         self._comm, self._domain, d = nodes.comm, domain, nodes.dimension
-        self._data: Any = float(data.value) if isinstance(data, fem.Constant) else data
-        self.is_uniform, self._evaluator = is_number(self._data), None
-        if isinstance(data, fem.Function):
-            msh = data.function_space.mesh
-            check_ranks("The target's mesh", msh, nodes.comm)
-            check_in_own_space("The target's mesh", msh, d)
-            self._evaluator = Evaluator(msh, domain.centre)
+        data = float(data.value) if isinstance(data, fem.Constant) else data
+        self.is_uniform = is_number(data)
+        self._field = PositiveField("target", data, nodes.space.mesh, domain.centre, _ADVICE)
 
         # The lattice is stretched like the domain.
         axes = np.linalg.cholesky(domain.covariance)
@@ -92,22 +90,7 @@ class Target:
         self._lattice = axes * (least_image / np.linalg.det(axes)) ** (1 / d)
 
     def _values(self, points: Floats) -> Floats:
-        y = self._domain.centre + self._domain.clipped(points, _MARGIN)
-        if self._evaluator is not None:
-            values = self._evaluator.answers(y, partial(values_in_cells, self._data), 1)[:, 0]
-        with shared_errors(self._comm):
-            if self._evaluator is None:
-                x = np.pad(y, ((0, 0), (0, 3 - y.shape[1])))
-                raw = self._data if self.is_uniform else call_at(self._data, x)
-                values = one_per_point("target", raw, len(x))
-            if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
-                where = ", ".join(f"{c:.10g}" for c in y[bad[0]])
-                raise ValueError(
-                    f"target is {values[bad[0]]:.3g} at ({where}), but must be finite and positive "
-                    "on the whole target domain. Add a small constant to it, or shrink "
-                    "target_domain. A Function's mesh must cover that domain."
-                )
-        return values
+        return self._field.at(self._domain.centre + self._domain.clipped(points, _MARGIN))
 
     def logarithm(self, points: Floats, coarseness: int) -> tuple[Floats, Floats]:
         """That of the density over its mean, and its gradient. Beyond the domain it is level.

@@ -1,6 +1,5 @@
 """A monitor function, in any form of data, at any points of the domain."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,14 @@ from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats
-from .._base.parallel import shared_errors
-from .._mesh.evaluation import Evaluator, values_in_cells
-from .domains import check_in_own_space, check_ranks
 from .expression import VertexExpression, check_scalar_on_mesh
-from .nodal import call_at, check_data, one_per_point
+from .nodal import check_data
+from .positive import PositiveField
+
+_ADVICE = (
+    "everywhere. Add a constant to it, as in 1 + |grad(u)|. A Function must cover the domain, "
+    "and be of degree 1 if a higher one undershoots."
+)
 
 
 def check_monitor(monitor: Any, V: fem.FunctionSpace) -> None:
@@ -48,40 +50,14 @@ class _Formula:
         return values
 
 
-class Monitor:
-    """Data that has passed `check_monitor`, as it is now. All collective."""
-
-    def __init__(self, data: Any, msh: mesh.Mesh, centre: Floats) -> None:
-        """`centre` is a point well inside the domain."""
-        self._comm, self._evaluator = msh.comm, None
-        if isinstance(data, fem.Constant):
-            data = data.value
-        elif isinstance(data, Expr) and not isinstance(data, fem.Function):
-            data = _evaluable(expand_derivatives(data), msh)
-        if isinstance(data, fem.Function):
-            its_mesh = data.function_space.mesh
-            check_ranks("The monitor's mesh", its_mesh, msh.comm)
-            check_in_own_space("The monitor's mesh", its_mesh, msh.topology.dim)
-            self._evaluator = Evaluator(its_mesh, centre, far=its_mesh is msh)
-        self._data = data
-
-    def at(self, points: Floats) -> Floats:
-        """Its values. They are refused unless positive."""
-        if self._evaluator is not None:
-            values = self._evaluator.answers(points, partial(values_in_cells, self._data), 1)[:, 0]
-        with shared_errors(self._comm):
-            if self._evaluator is None:
-                x = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-                raw = call_at(self._data, x) if callable(self._data) else self._data
-                values = one_per_point("monitor", raw, len(x))
-            if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
-                where = ", ".join(f"{c:.10g}" for c in points[bad[0]])
-                raise ValueError(
-                    f"monitor is {values[bad[0]]:.3g} at ({where}), but must be finite and "
-                    "positive everywhere. Add a constant to it, as in 1 + |grad(u)|. A Function "
-                    "must cover the domain, and be of degree 1 if a higher one undershoots."
-                )
-        return values
+def read_monitor(data: Any, msh: mesh.Mesh, centre: Floats) -> PositiveField:
+    """Data that has passed `check_monitor`, as it is now. `centre` lies well inside. Collective."""
+    if isinstance(data, fem.Constant):
+        data = data.value
+    elif isinstance(data, Expr) and not isinstance(data, fem.Function):
+        data = _evaluable(expand_derivatives(data), msh)
+    on_this_mesh = isinstance(data, fem.Function) and data.function_space.mesh is msh
+    return PositiveField("monitor", data, msh, centre, _ADVICE, far=on_this_mesh)
 
 
 def _evaluable(expression: Expr, msh: mesh.Mesh) -> Any:

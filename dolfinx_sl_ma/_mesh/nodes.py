@@ -122,7 +122,9 @@ class Nodes:
         return self.combined(local, PETSc.InsertMode.MAX_VALUES)
 
     def with_ghosts(self, owned: Floats) -> Floats:
-        """Extend values at the owned nodes to the local ones. Collective."""
+        """Extend values, or rows of them, at the owned nodes to the local ones. Collective."""
+        if owned.ndim == 2:
+            return np.column_stack([self.with_ghosts(column) for column in owned.T])
         return self.combined(np.pad(owned, (0, len(self.x) - self.num_owned)))
 
     def padded(self, inside: Floats) -> Floats:

@@ -20,8 +20,9 @@ from .._base.parallel import (
 )
 from .._data import domains
 from .._data.carrying import carried, check_carried
-from .._data.monitor import Monitor, check_monitor
+from .._data.monitor import check_monitor, read_monitor
 from .._data.nodal import Data
+from .._data.positive import PositiveField
 from .._mesh.boundary import Boundary
 from .._mesh.evaluation import Evaluator
 from .._mesh.geometry import check_cells, measures
@@ -136,7 +137,7 @@ class MeshMover(LifeCycle):
             with shared_errors(self._comm):
                 for function in functions:
                     check_carried(function, msh)
-            monitor = Monitor(self._monitor, msh, self._centre)
+            monitor = read_monitor(self._monitor, msh, self._centre)
             positions, report = self._new_positions(monitor)
 
             geometry, vertices, d = msh.geometry.x.copy(), geometry_dofmap(msh), nodes.dimension
@@ -159,7 +160,7 @@ class MeshMover(LifeCycle):
             for function, array in zip(functions, arrays, strict=True):
                 function.x.array[:] = array
 
-    def _sample(self, monitor: Monitor) -> tuple[float, float]:
+    def _sample(self, monitor: PositiveField) -> tuple[float, float]:
         """Fill the source with the monitor. Return its relative misfit, and mean over peak."""
         V, d = self._source.function_space, self._nodes.dimension
         x = V.tabulate_dof_coordinates()[:, :d].astype(np.float64)
@@ -179,7 +180,7 @@ class MeshMover(LifeCycle):
         misfit, mass, volume = reduced(self._comm, [sizes @ missed, sizes @ middles, sizes.sum()])
         return float(misfit / mass), min(mass / volume / peak, 1.0)
 
-    def _resolve(self, monitor: Monitor) -> tuple[TransportProblem, float]:
+    def _resolve(self, monitor: PositiveField) -> tuple[TransportProblem, float]:
         """The problem of making the monitor uniform, on a copy of the mesh that resolves it.
 
         With it comes the monitor's mean over its peak.
@@ -196,7 +197,7 @@ class MeshMover(LifeCycle):
             self._transport = TransportProblem(_p1(V.mesh), source=self._source, **self._options)
         return self._transport, evenness
 
-    def _new_positions(self, monitor: Monitor) -> tuple[Floats, MoveReport]:
+    def _new_positions(self, monitor: PositiveField) -> tuple[Floats, MoveReport]:
         transport, evenness = self._resolve(monitor)
         transport.solve()
         report = MoveReport(**vars(transport.report), refinements=self._refinements)

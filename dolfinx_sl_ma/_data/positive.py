@@ -1,0 +1,46 @@
+"""Data that must be positive, at any points of a domain."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from .._base.arrays import Floats
+from .._base.parallel import shared_errors
+from .._mesh.evaluation import Evaluator, values_in_cells
+from .domains import check_in_own_space, check_ranks
+from .nodal import call_at, one_per_point
+
+
+class PositiveField:
+    """A number, a callable, or a Function on any mesh, for use on `msh`. All collective."""
+
+    def __init__(
+        self, name: str, data: Any, msh: mesh.Mesh, centre: Floats, advice: str, far: bool = False
+    ) -> None:
+        """`advice` ends a refusal. `centre` and `far` are as for an `Evaluator`."""
+        self._name, self._data, self._advice = name, data, advice
+        self._comm, self._evaluator = msh.comm, None
+        if isinstance(data, fem.Function):
+            its_mesh = data.function_space.mesh
+            check_ranks(f"The {name}'s mesh", its_mesh, msh.comm)
+            check_in_own_space(f"The {name}'s mesh", its_mesh, msh.topology.dim)
+            self._evaluator = Evaluator(its_mesh, centre, far=far)
+
+    def at(self, points: Floats) -> Floats:
+        """Its values. They are refused unless positive."""
+        if self._evaluator is not None:
+            values = self._evaluator.answers(points, partial(values_in_cells, self._data), 1)[:, 0]
+        with shared_errors(self._comm):
+            if self._evaluator is None:
+                x = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+                raw = call_at(self._data, x) if callable(self._data) else self._data
+                values = one_per_point(self._name, raw, len(x))
+            if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
+                where = ", ".join(f"{c:.10g}" for c in points[bad[0]])
+                raise ValueError(
+                    f"{self._name} is {values[bad[0]]:.3g} at ({where}), but must be finite and "
+                    f"positive {self._advice}"
+                )
+        return values
