@@ -18,7 +18,7 @@ def largest_sag(nodes: Nodes, u: Floats, degenerate: Mask) -> Floats:
     """
     recovery = Recovery(nodes)
     try:
-        gradient = np.column_stack([nodes.with_ghosts(part) for part in recovery.gradient(u).T])
+        gradient = nodes.with_ghosts(recovery.gradient(u))
     finally:
         recovery.destroy()
     sag = np.zeros(len(nodes.points))

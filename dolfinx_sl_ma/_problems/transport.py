@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
@@ -105,7 +104,7 @@ class TransportProblem(Problem[_Solution]):
             gradient, u = self._solution().gradient, self._u
             V = fem.functionspace(u.function_space.mesh, ("Lagrange", 1, gradient.shape[1:]))
             result = fem.Function(V, name="transport_map", dtype=u.x.array.dtype)
-            local = np.column_stack([self._nodes.with_ghosts(part) for part in gradient.T])
+            local = self._nodes.with_ghosts(gradient)
             result.x.array.reshape(-1, local.shape[1])[V.dofmap.list] = local[
                 u.function_space.dofmap.list
             ]
