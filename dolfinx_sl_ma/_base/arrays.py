@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.signedinteger[Any]]
@@ -18,3 +19,23 @@ class Rows(NamedTuple):
     offsets: Indices
     columns: Indices
     values: Floats
+
+    @staticmethod
+    def empty(num_rows: int, room: int) -> "Rows":
+        """One to be filled. Room that is left unused takes up no memory."""
+        return Rows(np.empty(num_rows + 1, np.int32), np.empty(room, np.int32), np.empty(room))
+
+    @staticmethod
+    def of(matrix: csr_array) -> "Rows":
+        """The arrays of a matrix."""
+        offsets, columns = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
+        return Rows(offsets, columns, matrix.data)
+
+    def matrix(self, num_columns: int) -> csr_array:
+        """As a matrix, in the same memory."""
+        size, shape = self.offsets[-1], (len(self.offsets) - 1, num_columns)
+        # The constructor would copy arrays that are mostly unused.
+        matrix = csr_array(shape)
+        matrix.indptr, matrix.indices = self.offsets, self.columns[:size]
+        matrix.data = self.values[:size]
+        return matrix

@@ -12,7 +12,7 @@ from .._equations.equation import Equation
 from .._equations.frames import FrameOperator
 from .._equations.poisson import POISSON_TOLERANCE, poisson_system
 from .._mesh.nodes import Nodes
-from .._solver.preconditioner import has_coarse_level
+from .._solver.coarsening import has_coarse_level
 from .._solver.system import Phase, one_step
 from .._stencils.fans import Fans, check_memory
 from .posed import Posed

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from .._base.arrays import Floats, Indices, Mask
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
-from .matrix import create_matrix, fill_matrix
+from .matrix import create_matrix
 
 # Where nothing is given, as along a boundary without corners, this makes the values 0.
 _LEAK = 1e-9
@@ -39,8 +39,7 @@ def extended(nodes: Nodes, freedom: Indices, given: Mask, values: Floats) -> Flo
     means = diags_array((1 - _LEAK) / np.where(given, 1, links.sum(axis=1))) @ links
     rows = csr_array(eye_array(*shape, k=start) - means).sorted_indices()
 
-    matrix, ksp = create_matrix(nodes.comm, shape[0], shape[0]), PETSc.KSP().create(nodes.comm)
-    fill_matrix(matrix, rows, patch.global_index)
+    matrix, ksp = create_matrix(nodes.comm, rows, patch), PETSc.KSP().create(nodes.comm)
     ksp.setOperators(matrix)
     ksp.setType(PETSc.KSP.Type.BCGS)
     ksp.setTolerances(rtol=1e-7, atol=0)

@@ -9,9 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Floats
+from .._base.lifetime import retire
 from .._base.parallel import anywhere, largest, reduced
-from .matrix import fill_matrix
-from .preconditioner import TwoLevel
+from .matrix import create_matrix, fill_matrix
+from .preconditioner import Multilevel
 from .system import Linear, Phase, Progress, Stop
 from .verdict import LOOSEST, Tolerance, distance, is_newton_step
 
@@ -21,12 +22,18 @@ ConvergenceTest = Callable[[PETSc.SNES, int, Norms], int]
 
 
 class Settings(NamedTuple):
-    """What a solve takes from its solver. `usual_rtol` is None if the user has set `ksp_rtol`."""
+    """What a solve takes from its solver.
+
+    Attributes:
+        usual_rtol: None if the user has set `ksp_rtol`.
+        keeps_matrix: Whether each Jacobian must be copied into one and the same matrix.
+    """
 
     comm: MPI.Comm
-    two_level: TwoLevel
+    multilevel: Multilevel
     krylov_iterations: int
     usual_rtol: float | None
+    keeps_matrix: bool
 
 
 class Iteration:
@@ -47,8 +54,9 @@ class Iteration:
         progress: Progress,
         stop: Stop | None,
     ) -> None:
-        self._comm, self._two_level = settings.comm, settings.two_level
+        self._comm, self._multilevel = settings.comm, settings.multilevel
         self._krylov_iterations, self._usual_rtol = settings.krylov_iterations, settings.usual_rtol
+        self._keeps_matrix = settings.keeps_matrix
         self._phases, self._progress, self._stop = phases, progress, stop
         self._first_step = len(progress.steps)
         self.v, self.overruled = start, 0
@@ -87,14 +95,17 @@ class Iteration:
         F.array[:] = self._residual(np.array(x.array_r))
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        """Put the derivative at x in P."""
-        linear = self._linearize(np.array(x.array_r))
+        """Put the derivative at x in P, or in a new matrix that takes its place."""
         # PETSc can mistake a new pattern for the last one, and would then overrun the old factors.
         snes.getKSP().getPC().reset()
-        fill_matrix(P, linear.jacobian(), linear.patch.global_index)
-        self._two_level.prepare(self._comm, linear, linear.jacobian())
-        if J != P:
-            J.assemble()
+        linear = self._linearize(np.array(x.array_r))
+        if self._keeps_matrix:
+            fill_matrix(P, linear.jacobian(), linear.patch)
+        else:
+            matrix = create_matrix(self._comm, linear.jacobian(), linear.patch)
+            snes.setJacobian(snes.getJacobian()[2][0], matrix, matrix)
+            retire(matrix)
+        self._multilevel.prepare(self._comm, linear, linear.jacobian())
 
     def test(
         self, snes: PETSc.SNES, count: int, norms: Norms, users: ConvergenceTest | None

@@ -1,25 +1,76 @@
 """PETSc matrices whose sparsity pattern changes with every Newton step."""
 
+from typing import Protocol
+
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .._base.arrays import Indices
+from .._base.arrays import Indices, Rows
+from .._base.jit import kernel
 
 
-def create_matrix(comm: MPI.Comm, num_rows: int, num_columns: int) -> PETSc.Mat:
-    """An empty matrix of which this rank owns so many rows and columns. Collective."""
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(((num_rows, None), (num_columns, None)))
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    return matrix
+class Columns(Protocol):
+    """The rising global numbers of the columns that a rank's rows use, and those that it owns."""
+
+    @property
+    def global_index(self) -> Indices: ...
+
+    @property
+    def owned(self) -> slice: ...
 
 
-def fill_matrix(matrix: PETSc.Mat, rows: csr_array, global_column: Indices | None = None) -> None:
-    """Replace the matrix's pattern and values by this rank's rows. Collective."""
-    columns = rows.indices
-    if global_column is not None and matrix.comm.size > 1:
-        columns = global_column.astype(PETSc.IntType)[columns]
-    offsets, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, columns))
-    matrix.setPreallocationCSR((offsets, columns, rows.data))
+@kernel
+def _split(rows: Rows, first: int, stop: int, inside: Rows, outside: Rows) -> None:
+    """Part the columns from `first` to `stop`, counted from 0, from the others."""
+    (offsets, columns, values), here, there = rows, 0, 0
+    inside.offsets[0] = outside.offsets[0] = 0
+    for row in range(len(offsets) - 1):
+        for entry in range(np.uint32(offsets[row]), np.uint32(offsets[row + 1])):
+            if first <= columns[entry] < stop:
+                inside.columns[here], inside.values[here] = columns[entry] - first, values[entry]
+                here += 1
+            else:
+                outside.columns[there], outside.values[there] = columns[entry], values[entry]
+                there += 1
+        inside.offsets[row + 1], outside.offsets[row + 1] = here, there
+
+
+def empty_matrix(comm: MPI.Comm, num_rows: int) -> PETSc.Mat:
+    """A square one without entries, of which this rank owns so many rows. Collective."""
+    return PETSc.Mat().createAIJ(((num_rows, None), (num_rows, None)), nnz=0, comm=comm)
+
+
+def fill_matrix(matrix: PETSc.Mat, rows: csr_array, columns: Columns) -> None:
+    """Replace a matrix's pattern and values by a copy of these rows. Collective."""
+    pattern = (a.astype(PETSc.IntType) for a in (rows.indptr, columns.global_index[rows.indices]))
+    matrix.setPreallocationCSR((*pattern, rows.data))
+
+
+def create_matrix(comm: MPI.Comm, rows: csr_array, columns: Columns) -> PETSc.Mat:
+    """The matrix with these rows. Collective.
+
+    This is much faster than `fill_matrix`: PETSc gets them in its own layout. On one rank that is
+    the layout of `rows`, and the two share their memory.
+    """
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    owned, whole = columns.owned, Rows.of(rows)
+    sizes = (rows.shape[0], None), (owned.stop - owned.start, None)
+    if comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(sizes, tuple(whole), comm=comm)
+    inside, outside = Rows.empty(rows.shape[0], rows.nnz), Rows.empty(rows.shape[0], rows.nnz)
+    _split(whole, owned.start, owned.stop, inside, outside)
+    here, there = inside.offsets[-1], outside.offsets[-1]
+    parts = (
+        (inside.offsets, inside.columns[:here], inside.values[:here]),
+        (
+            outside.offsets,
+            columns.global_index[outside.columns[:there]].astype(PETSc.IntType),
+            outside.values[:there].copy(),
+        ),
+    )
+    return PETSc.Mat().createAIJWithArrays(sizes, parts, comm=comm)

@@ -13,13 +13,13 @@ from petsc4py import PETSc
 
 from .._base.arrays import Floats
 from .._base.lifetime import retire
-from .._base.parallel import shared_errors
+from .._base.parallel import anywhere, shared_errors
 from . import option_rules
 from .callbacks import CallbackGuard, plain_errors
 from .iteration import Iteration, Reason, Settings
-from .matrix import create_matrix
+from .matrix import empty_matrix
 from .options import Options
-from .preconditioner import TwoLevel
+from .preconditioner import Multilevel
 from .reasons import explain
 from .system import Phase, Progress, Stop
 from .verdict import LOOSEST
@@ -74,7 +74,7 @@ class Newton:
         prefix: str = "",
         limits: Limits = HOWARD,
     ) -> None:
-        self._callbacks, self._two_level = _Callbacks(), TwoLevel()
+        self._callbacks, self._multilevel = _Callbacks(), Multilevel()
         self._comm, self._options, self._prefix = comm, options, prefix
         self._limits = limits
         self._fallbacks: list[Mapping[str, Any]] = [{}]
@@ -100,7 +100,7 @@ class Newton:
         ksp.setTolerances(
             rtol=_KRYLOV_TOLERANCE, divtol=limits.krylov_growth, max_it=limits.krylov_iterations
         )
-        self._two_level.attach(ksp)
+        self._multilevel.attach(ksp)
         self._default_krylov = "ksp_type" not in given
         trust_region = str(given.get("snes_type")).startswith("newtontr")
         if not (trust_region or any(name in given for name in _SETS_THE_SIDE)):
@@ -145,7 +145,10 @@ class Newton:
             self._prefix
         )
         iterations = self._limits.krylov_iterations
-        settings = Settings(self._comm, self._two_level, iterations, ksp.rtol if usual else None)
+        keeps_matrix = anywhere(self._comm, option_rules.needs_one_matrix(snes, self._options))
+        settings = Settings(
+            self._comm, self._multilevel, iterations, ksp.rtol if usual else None, keeps_matrix
+        )
         iteration = Iteration(settings, iter(phases), start, progress, stop)
         with self._settings_restored(), self._options.lent(), plain_errors():
             while True:
@@ -186,7 +189,7 @@ class Newton:
             size = len(iteration.v)
             x = PETSc.Vec().createMPI((size, None), comm=self._comm)
             x.array[:] = iteration.v
-            F, J = x.duplicate(), create_matrix(self._comm, size, size)
+            F, J = x.duplicate(), empty_matrix(self._comm, size)
             self._owned, self._callbacks.iteration = [x, F, J], iteration
             self._snes.setFunction(self._callbacks.function, F)
             self._snes.setJacobian(self._callbacks.jacobian, J)
@@ -215,7 +218,7 @@ class Newton:
         """Let go of the last system, and of its matrix and vectors."""
         self._snes.reset()
         self._callbacks.iteration = None
-        self._two_level.free()
+        self._multilevel.free()
         retire(*self._owned)
         self._owned = []
 
@@ -227,4 +230,4 @@ class Newton:
     def __del__(self) -> None:
         # PETSc's clean-up loses what is dropped while it runs, so drop first what the SNES holds.
         self._callbacks.iteration = None
-        self._two_level.forget()
+        self._multilevel.forget()

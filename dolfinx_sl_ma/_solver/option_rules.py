@@ -42,6 +42,7 @@ _CRASHES = {
     "snes_monitor_fields": "the unknown has no fields",
 }
 _NESTED = re.compile(r"^(npc_|sub_\d+_)+")
+_USES_THE_MATRIX = re.compile(r"snes_(test|compare)|diagonal_scale|in_place")
 _VIEWER = re.compile(r"(snes|ksp)_.*(view|monitor|converged_r)")
 
 
@@ -63,6 +64,12 @@ def _check_file(name: str, value: Any) -> None:
         path = Path(match[2])
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise ValueError(f"The PETSc option {name} cannot write to {path}. Name another file.")
+
+
+def needs_one_matrix(snes: PETSc.SNES, options: Options) -> bool:
+    """Whether PETSc may hold on to a matrix while it asks for the next Jacobian, or alter it."""
+    unusual = snes.getType() != PETSc.SNES.Type.NEWTONLS or snes.hasNPC()
+    return unusual or any(map(_USES_THE_MATRIX.search, options.names()))
 
 
 def screen_solver(snes: PETSc.SNES, options: Options) -> None:

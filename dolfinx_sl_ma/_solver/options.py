@@ -51,6 +51,12 @@ def _changed_database(changes: Mapping[str, Any]) -> Iterator[None]:
             database.hasName(key)  # It has been dealt with, so -options_left must not list it.
 
 
+def preferring(values: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """Lend the database those of these options that it lacks."""
+    present = _database()
+    return _changed_database({k: value for k, value in values.items() if k.lower() not in present})
+
+
 class Options:
     """The options under one prefix. The dictionary overrides the command line, as in DOLFINx."""
 
@@ -78,6 +84,10 @@ class Options:
     def under(self, prefix: str) -> dict[str, Any]:
         """The options that have this further prefix, without it."""
         return {k.removeprefix(prefix): v for k, v in self._all.items() if k.startswith(prefix)}
+
+    def names(self) -> list[str]:
+        """Those of the options that PETSc would find now."""
+        return [*self._lent, *(key for key in _database() if key.startswith(self._start))]
 
     def withhold(self, name: str, reason: str | None) -> None:
         """Keep an option from PETSc. If there is a reason to give, warn of it."""

@@ -27,7 +27,10 @@ class System(Protocol):
     """A nonlinear system with one unknown of size about 1 per owned node. All collective."""
 
     patch: Patch
-    groups: Groups
+
+    @property
+    def groups(self) -> Groups:
+        """Advice for the preconditioner. Not collective."""
 
     def residual(self, v: Floats) -> Floats:
         """The residual at v."""

@@ -14,8 +14,8 @@ from scipy.sparse import csr_array, diags_array
 
 from .._base.arrays import EPS, Floats
 from .._base.parallel import largest, reduced, spread
-from .matrix import create_matrix, fill_matrix
-from .preconditioner import TwoLevel
+from .matrix import create_matrix
+from .preconditioner import Multilevel
 from .system import Linear
 
 # A Newton step leaves at most this share of the linear system's residual.
@@ -60,10 +60,9 @@ def distance(comm: MPI.Comm, linear: Linear, tolerance: Tolerance, max_iteration
     No option reaches the linear solver here.
     """
     weights = tolerance.row_weights(linear)
-    rows = csr_array(diags_array(weights) @ linear.jacobian()).sorted_indices()
-    matrix, two_level = create_matrix(comm, len(weights), len(weights)), TwoLevel()
-    fill_matrix(matrix, rows, linear.patch.global_index)
-    two_level.prepare(comm, linear, rows)
+    rows = csr_array(diags_array(weights) @ linear.jacobian())
+    matrix, multilevel = create_matrix(comm, rows, linear.patch), Multilevel()
+    multilevel.prepare(comm, linear, rows)
     step, right = matrix.createVecs()
     right.array[:] = weights * linear.at_origin
     ksp = PETSc.KSP().create(comm)
@@ -72,11 +71,11 @@ def distance(comm: MPI.Comm, linear: Linear, tolerance: Tolerance, max_iteration
     ksp.setGMRESRestart(100)
     ksp.setPCSide(PETSc.PC.Side.RIGHT)
     ksp.setTolerances(rtol=_TRUE_STEP / 10, atol=0, max_it=max_iterations)
-    two_level.attach(ksp)
+    multilevel.attach(ksp)
     ksp.setOperators(matrix)
     ksp.solve(right, step)
     values = np.array(step.array_r)
-    two_level.free()
+    multilevel.free()
     for item in (ksp, matrix, step, right):
         item.destroy()
     return (
