@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Indices, Rows
+from .._base.arrays import Floats, Indices
 from . import slopes
+from .differences import DifferenceMatrix
 from .fans import Fans
 
 
@@ -19,19 +20,14 @@ class Frames:
     def __init__(self, stencil: Fans) -> None:
         self._stencil = stencil
         num_rows, owned = len(stencil.rows), stencil.patch.owned
-        num_owned = owned.stop - owned.start
-        self._row_of_node = np.full(num_owned, -1)
-        self._row_of_node[stencil.rows] = np.arange(num_rows)
         self._frames: Indices = np.full(num_rows, -1, np.int32)
         self.fans: Indices = stencil.fans[0]
         self._centres = stencil.rows + owned.start
         self.lengths: Floats = np.empty((num_rows, 4))
         shape = (num_rows, 4, 3)
         self._arms = slopes.FrameArms(np.empty(shape, np.int32), np.empty(shape), self.lengths)
-        # Fresh memory for each matrix would cost as much as filling it.
-        size = slopes.ROW_SIZE * num_owned
-        self._matrix = Rows(
-            np.empty(num_owned + 1, np.int32), np.empty(size, np.int32), np.empty(size)
+        self._matrix = DifferenceMatrix(
+            self._arms.vertices, self._arms.weights, owned.stop - owned.start, 4
         )
         self.choose_axes()
 
@@ -55,9 +51,5 @@ class Frames:
 
         Its rows are the owned nodes and its columns the patch's.
         """
-        patch, (offsets, columns, values) = self._stencil.patch, self._matrix
-        slopes.combine_slopes(
-            self._row_of_node, patch.owned.start, self._arms, factors, self._matrix
-        )
-        size, shape = offsets[-1], (len(self._row_of_node), len(patch.points))
-        return csr_array((values[:size], columns[:size], offsets), shape=shape)
+        arms = np.arange(factors.size).reshape(factors.shape)
+        return self._matrix.combine(self._stencil.patch, self._centres, arms, factors)

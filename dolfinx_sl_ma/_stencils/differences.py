@@ -1,0 +1,81 @@
+"""Sparse matrices whose rows are sums of a few differences, such as the lines of a policy."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._base.arrays import Floats, Indices, Rows
+from .._base.jit import kernel
+from .._mesh.halo import Patch
+
+_LANES = 16
+_LAST = np.iinfo(np.int32).max
+
+
+@kernel
+def _combine(
+    centres: Indices,
+    first_node: int,
+    differences: tuple[Indices, Floats],
+    terms: tuple[Indices, Floats],
+    seen: Indices,
+    matrix: Rows,
+) -> None:
+    """Branches would be unpredictable here, so entries merge by `seen`, and sort by counting."""
+    (vertices, weights), (chosen, factors) = differences, terms
+    room = 1 + chosen.shape[1] * weights.shape[1] + _LANES
+    columns, values = np.empty(room, np.int32), np.empty(room)
+    row = start = matrix.offsets[0] = 0
+    for local in range(len(matrix.offsets) - 1):
+        node, count, diagonal = first_node + local, 1, 0.0
+        columns[0], seen[node] = node, start
+        values[:] = 0.0
+        if row < len(centres) and centres[row] == node:
+            for j in range(chosen.shape[1]):
+                term, factor = np.uint64(chosen[row, j]), factors[row, j]
+                for k in range(weights.shape[1] if factor else 0):
+                    value = factor * weights[term, k]
+                    column = np.uint32(vertices[term, k] if value else node)
+                    is_new = seen[column] < start
+                    place = np.uint32(count if is_new else seen[column] - start)
+                    columns[place], seen[column] = column, start + place
+                    values[place] += value
+                    diagonal -= value * (place > 0)
+                    count += is_new
+            row += 1
+        values[0] = diagonal
+        for lane in range(_LANES):
+            columns[np.uint32(count + lane)] = _LAST
+        for entry in range(count):
+            target = start
+            for first in range(0, count, _LANES):
+                for lane in range(_LANES):
+                    target += columns[np.uint32(first) + np.uint32(lane)] < columns[entry]
+            matrix.columns[np.uint32(target)] = columns[entry]
+            matrix.values[np.uint32(target)] = values[entry]
+        start = matrix.offsets[local + 1] = start + count
+
+
+class DifferenceMatrix:
+    """Memory for one such matrix at a time. Fresh memory would cost as much as filling it.
+
+    Difference t at the node x is Σₖ `weights[t, k]` · (u[`vertices[t, k]`] − u(x)).
+    """
+
+    def __init__(self, vertices: Indices, weights: Floats, num_owned: int, most_terms: int) -> None:
+        """Both arrays are indexed by t, or by several axes that make it up, and by k."""
+        size = weights.shape[-1]
+        self._differences = vertices.reshape(-1, size), weights.reshape(-1, size)
+        self._memory = Rows.empty(num_owned, num_owned * (1 + most_terms * size))
+
+    def combine(
+        self, patch: Patch, centres: Indices, chosen: Indices, factors: Floats
+    ) -> csr_array:
+        """The matrix with the row Σⱼ `factors[i, j]` · (difference `chosen[i, j]`) at `centres[i]`.
+
+        The centres rise. The other owned nodes get a 0 on the diagonal. The columns are the patch's
+        nodes, and come sorted and once. It is valid until the next call.
+        """
+        seen = np.full(len(patch.points), -1, np.int32)
+        terms = np.ascontiguousarray(chosen), np.ascontiguousarray(factors)
+        _combine(centres, patch.owned.start, self._differences, terms, seen, self._memory)
+        return self._memory.matrix(len(patch.points))
