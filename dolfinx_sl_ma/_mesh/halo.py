@@ -30,6 +30,7 @@ class Patch:
     mesh. Construction is collective.
 
     Attributes:
+        reach: How far it reaches from each owned node at least. That may exceed what was asked.
         global_index: The global dof number of each node.
         points: The nodes' coordinates, for triangles in their plane.
         cells: Their simplices. Triangles run anticlockwise.
@@ -40,7 +41,7 @@ class Patch:
 
     def __init__(self, nodes: Nodes, reach: Floats, further: Indices | None = None) -> None:
         """`further` are the global numbers of nodes whose values it needs, but not their cells."""
-        pieces = _fetch(nodes, reach)
+        pieces, self.reach = _fetch(nodes, reach)
         if further is not None:
             pieces.append(
                 _Piece(further, np.zeros((len(further), nodes.dimension)), nodes.cells[:0])
@@ -106,14 +107,13 @@ class Patch:
             item.destroy()
 
 
-def _fetch(nodes: Nodes, reach: Floats) -> list[_Piece]:
-    """This rank's cells, and those of other ranks that come within reach. Collective."""
+def _fetch(nodes: Nodes, reach: Floats) -> tuple[list[_Piece], Floats]:
+    """This rank's cells, those of others within reach, and that reach, rounded up. Collective."""
     comm = nodes.comm
     outgoing: list[_Piece | None] = [None] * comm.size
     if comm.size > 1:
-        regions = comm.allgather(
-            proximity.cover(nodes.points[: nodes.num_owned], reach, _BOXES_PER_RANK)
-        )
+        covering = proximity.cover(nodes.points[: nodes.num_owned], reach, _BOXES_PER_RANK)
+        regions, reach = comm.allgather(covering[:2]), covering.reach[covering.box_of_point]
         boxes = proximity.bounding_boxes(nodes.points, nodes.cells)
         low, high = np.hsplit(boxes, 2)
         hull = np.hstack([low.min(0, initial=np.inf), high.max(0, initial=-np.inf)])
@@ -121,7 +121,7 @@ def _fetch(nodes: Nodes, reach: Floats) -> list[_Piece]:
             if rank != comm.rank and proximity.within_reach(hull[None], *region)[0]:
                 outgoing[rank] = _piece(nodes, nodes.cells[proximity.within_reach(boxes, *region)])
     own = _piece(nodes, nodes.cells)
-    return [own] + [piece for piece in comm.alltoall(outgoing) if piece is not None]
+    return [own] + [piece for piece in comm.alltoall(outgoing) if piece is not None], reach
 
 
 def _piece(nodes: Nodes, cells: Indices) -> _Piece:

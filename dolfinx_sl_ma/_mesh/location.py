@@ -1,4 +1,6 @@
-"""Point location on a patch with DOLFINx's bounding-box tree."""
+"""Point location on a patch: roughly by a grid, and exactly by DOLFINx's bounding-box tree."""
+
+import math
 
 import numpy as np
 from dolfinx import geometry
@@ -6,12 +8,39 @@ from dolfinx import geometry
 from .._base.arrays import Floats, Indices
 from .._base.compat import serial_mesh
 from . import proximity, walks
+from .topology import Simplices
+
+
+class CellGrid:
+    """A uniform grid over a mesh of triangles, with about as many boxes as that has nodes."""
+
+    def __init__(self, mesh: Simplices) -> None:
+        nodes = np.flatnonzero(np.diff(mesh.offsets))
+        points, self._side = mesh.points[nodes], math.isqrt(len(nodes))
+        self._low = np.array([axis.min() for axis in points.T])
+        self._size = np.array([axis.max() for axis in points.T]) - self._low
+        boxes = self._boxes(points)
+        cells, filled = np.zeros(self._side**2, np.int32), np.full(self._side**2, boxes.min())
+        cells[boxes], filled[boxes] = mesh.star[mesh.offsets[nodes]], boxes
+        # An empty box borrows from the one before.
+        self._cells = cells[np.maximum.accumulate(filled)]
+
+    def _boxes(self, points: Floats) -> Indices:
+        i, j = (
+            np.clip(self._side * (points[..., a] - self._low[a]) / self._size[a], 0, self._side - 1)
+            for a in range(2)
+        )
+        return i.astype(np.int64) * self._side + j.astype(np.int64)
+
+    def cells_near(self, points: Floats) -> Indices:
+        """For each point a cell, which on a uniform mesh is at most a few cells away."""
+        return self._cells[self._boxes(points)]
 
 
 def locate(points: Floats, cells: Indices, targets: Floats) -> Indices:
     """Find the cell that holds each target point. The points must lie in the mesh."""
     # A tree costs more to build than all walks together, so build it around the targets only.
-    boxes, reach = proximity.cover(targets, np.zeros(len(targets)), 1024)
+    boxes, reach, _ = proximity.cover(targets, np.zeros(len(targets)), 1024)
     near = np.flatnonzero(
         proximity.within_reach(proximity.bounding_boxes(points, cells), boxes, reach)
     )

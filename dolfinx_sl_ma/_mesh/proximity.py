@@ -3,6 +3,8 @@
 A box is a row of its lower and its upper corner.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._base.arrays import Floats, Indices, Mask
@@ -54,15 +56,23 @@ def spatial_order(points: Floats) -> Indices:
     return np.argsort(_hilbert_index((unit * (2**_BITS - 1)).astype(np.int64)))
 
 
-def cover(points: Floats, reach: Floats, count: int) -> tuple[Floats, Floats]:
-    """Cover the points by at most `count` boxes. Return them, and the largest reach in each."""
+class Covering(NamedTuple):
+    """Boxes around some points, the largest reach of those in each, and the box of each point."""
+
+    boxes: Floats
+    reach: Floats
+    box_of_point: Indices
+
+
+def cover(points: Floats, reach: Floats, count: int) -> Covering:
+    """Cover the points by at most `count` boxes."""
+    order, box_of_point = spatial_order(points), np.empty(len(points), np.int64)
     if len(points) == 0:
-        return np.empty((0, 2 * points.shape[1])), np.empty(0)
-    order = spatial_order(points)
-    starts = np.arange(0, len(points), -(-len(points) // count))
-    points = points[order]
+        return Covering(np.empty((0, 2 * points.shape[1])), np.empty(0), box_of_point)
+    points, size = points[order], -(-len(points) // count)
+    starts, box_of_point[order] = np.arange(0, len(points), size), np.arange(len(points)) // size
     boxes = np.hstack([np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)])
-    return boxes, np.maximum.reduceat(reach[order], starts)
+    return Covering(boxes, np.maximum.reduceat(reach[order], starts), box_of_point)
 
 
 @kernel
