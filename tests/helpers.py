@@ -160,5 +160,13 @@ def random_lines(msh, rng):
         rows = np.flatnonzero(rng.random(len(nodes.interior)) < 0.5)
         # Whole multiples of π/8 lead through nodes and along edges.
         angles = np.pi / 8 * rng.integers(32, size=(len(rows), 5)) / [1, 1, 2, 3, 7]
-        lines.lay_window(rows, vectors(rng.uniform(2, 20, (len(rows), 1)), angles))
+        lines.asked = rows, vectors(rng.uniform(2, 20, (len(rows), 1)), angles)
+        lines.lay_window(*lines.asked)
     return nodes, lines
+
+
+def uncut_lengths(lines):
+    """Those that `random_lines` has asked for, by slot and row."""
+    rows, arms = lines.asked
+    both = lines.layout.base @ lines.axes, arms @ lines.axes[rows]
+    return np.concatenate([np.linalg.norm(ahead, axis=2).T.ravel() for ahead in both])

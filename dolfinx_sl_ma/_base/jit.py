@@ -57,22 +57,30 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 def kernel(function: Function) -> Function:
     """Compile on first call, and cache beside the source or else in the user's cache folder."""
     # NumPy's error model drops the test before each division, which would block SIMD.
-    compiled = numba.njit(function, error_model="numpy")
+    compiled = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True)
     with suppress(RuntimeError):  # No folder is writable: compile in every run.
         compiled._cache = _Cache(function)
     return cast(Function, compiled)
 
 
+def _inner(function: Function, **options: Any) -> Function:
+    hidden = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(function, error_model="numpy", **hidden, **options))
+
+
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call. It is cached as a part of them."""
-    return cast(Function, numba.njit(function, error_model="numpy", no_cpython_wrapper=True))
+    """Compile a function that only kernels call. It is cached as a part of them.
+
+    It cannot allocate arrays. In return it counts no references to them, which is slow.
+    """
+    return _inner(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
-    """Like `helper`, for hot ones that take arrays: a call would count references to them."""
-    return cast(Function, numba.njit(function, error_model="numpy", inline="always"))
+    """Like `helper`, for those so hot that a call would show."""
+    return _inner(function, _nrt=False, forceinline=True)
 
 
 def summing_helper(function: Function) -> Function:
     """Like `helper`, but sums may be reordered, which lets them use SIMD."""
-    return cast(Function, numba.njit(function, fastmath={"reassoc"}, no_cpython_wrapper=True))
+    return _inner(function, _nrt=False, fastmath={"reassoc"})

@@ -1,14 +1,20 @@
-"""Refuse what cannot fit, before the operating system kills the program."""
+"""Refuse what cannot fit, before the operating system kills the program, and claim no more."""
 
+import math
+import mmap
 import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from .parallel import shared_errors
 
+_HUGE_PAGE = 2**21
 # By file system: the limit, the usage, and the entry of memory.stat for files that can be dropped.
 _CGROUP_FILES = {
     "cgroup2": ("memory.max", "memory.current", ("active_file", "inactive_file")),
@@ -75,3 +81,21 @@ def require_memory(comm: MPI.Comm, num_bytes: float, what: str, remedy: str) -> 
                     f"{what} needs at least {needed / 1e9:.3g} GB of memory in {place}, which has "
                     f"{available / 1e9:.3g} GB available. {remedy}"
                 )
+
+
+def sparse_zeros(shape: tuple[int, ...], dtype: type, num_dense: int) -> Any:
+    """Zeros that, from `num_dense` on along the first axis, take up memory only where written.
+
+    NumPy asks for huge pages, so that a few scattered entries would claim all of it.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return np.zeros(shape, dtype)
+    try:
+        memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"Unable to allocate {size:,} bytes.") from error
+    with suppress(OSError):  # The kernel may have no huge pages.
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+        memory.madvise(mmap.MADV_HUGEPAGE, 0, size * num_dense // shape[0])
+    return np.frombuffer(memory, dtype).reshape(shape)

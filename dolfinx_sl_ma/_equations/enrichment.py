@@ -23,11 +23,14 @@ class Enrichment(Protocol):
     policy: Policy
     levels: Indices
 
-    def mix(self, lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats, Floats]:
-        """Set the best policy for u, and return each row's H and (det B)^(1/d)."""
+    def mix(self, lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) -> None:
+        """Set the best policy for u in these rows."""
 
     def clear(self) -> None:
         """Go back to the base lines."""
+
+    def resume(self) -> None:
+        """Get ready to follow another solution, from the present windows if that is possible."""
 
     def follow(self, v: Floats, f: Floats) -> bool:
         """Move the windows one step towards what v needs. Return whether any has moved. Collective.

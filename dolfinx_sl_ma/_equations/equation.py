@@ -85,8 +85,12 @@ class Equation:
         self, comm: MPI.Comm, operator: Operator, source: Source, boundary: BoundaryRule
     ) -> None:
         self.operator, self.source, self.boundary = operator, source, boundary
-        self.patch, self.groups = operator.patch, boundary.groups(operator.groups(source.positive))
-        self._comm = comm
+        self._comm, self.patch = comm, operator.patch
+
+    @property
+    def groups(self) -> Groups:
+        """Advice for the preconditioner, on the stencil as it now stands. Not collective."""
+        return self.boundary.groups(self.operator.groups(self.source.positive))
 
     def residual(self, v: Floats) -> Floats:
         """The residual at v."""

@@ -6,12 +6,15 @@ from scipy.sparse import csr_array
 from .._base.arrays import Floats, Mask
 from .._mesh.nodes import Nodes
 from .._solver.system import Groups
+from .._stencils.metric import determinants
 from .enrichment import Enrichment
 from .equation import Gradient
 from .gradient import limited_gradient, slope_floor
 
 # The nodes in a group of the preconditioner, by dimension.
-GROUP_SIZE = {2: 30, 3: 100}
+GROUP_SIZE = {2: 16, 3: 64}
+# Lines up to this level are no longer than a few groups are wide.
+_SHORT_LEVEL = 3
 
 
 class MomentOperator:
@@ -24,30 +27,35 @@ class MomentOperator:
     """
 
     def __init__(self, nodes: Nodes, enrichment: Enrichment) -> None:
-        self._nodes, self._mix = nodes, enrichment.mix
+        self._nodes, self._enrichment = nodes, enrichment
         self._lines, self._policy = enrichment.lines, enrichment.policy
         self.patch = self._lines.patch
+        self.last = np.empty(0), np.empty(0)
 
     def evaluate(self, v: Floats, f: Floats) -> tuple[Floats, Floats]:
         """H and its derivative by f."""
-        nodes, lines = self._nodes, self._lines
-        self.last = v, f[nodes.interior] * lines.cell_size
-        H, root = self._mix(lines.arrays, *self.last, self._policy)
-        return nodes.padded(H), nodes.padded(root * lines.cell_size)
+        nodes, lines, policy = self._nodes, self._lines, self._policy
+        last, self.last = self.last, (v, f[nodes.interior] * lines.cell_size)
+        if not all(map(np.array_equal, last, self.last)):
+            lines.changed[:] = True
+        self._enrichment.mix(lines.arrays, *self.last, np.flatnonzero(lines.changed), policy)
+        lines.changed[:] = False
+        return nodes.padded(policy.value), nodes.padded(policy.root * lines.cell_size)
 
     def derivative(self) -> csr_array:
         """The derivative of the last H by v."""
-        return self._lines.matrix(*self._policy)
+        return self._lines.matrix(self._policy.slots, self._policy.shares)
 
     def laplacian(self) -> tuple[csr_array, Floats]:
         """The rows of −Δ in the local coordinates, as the axes' lines see it, and their scales."""
-        nodes, lines, rows = self._nodes, self._lines, np.arange(len(self._nodes.interior))
-        slots = np.tile(lines.layout.axes, (len(rows), 1))
-        moments = lines.moments_of(rows, slots)
-        shares = 1 / np.einsum("rlii->rl", moments)
-        shares /= shares.sum(axis=1, keepdims=True)
-        roots = np.linalg.det(np.einsum("rl,rlij->rij", shares, moments)) ** (1 / nodes.dimension)
-        return lines.matrix(slots, shares), nodes.padded(roots * lines.cell_size)
+        lines, d = self._lines, self._nodes.dimension
+        moments = [lines.moments_in(slot) for slot in lines.layout.axes]
+        shares = np.array([1 / np.einsum("rii->r", M) for M in moments])
+        shares /= shares.sum(axis=0)
+        B = sum(share[:, None, None] * M for share, M in zip(shares, moments, strict=True))
+        slots = np.broadcast_to(lines.layout.axes, shares.T.shape)
+        scales = self._nodes.padded(determinants(B) ** (1 / d) * lines.cell_size)
+        return lines.matrix(slots, shares.T), scales
 
     def gradient(self, v: Floats) -> Gradient:
         """The gradient from the arms of the base lines. Collective."""
@@ -67,7 +75,8 @@ class MomentOperator:
         return Gradient(nodes.padded(np.einsum("ril,rl->ri", arms.combination, along)), derivative)
 
     def groups(self, elliptic: Mask) -> Groups:
-        """Where f = 0 each row follows one line, and sums over groups of nodes do not help."""
-        order = self._nodes.interior[self._lines.spatial_order]
-        members = order[elliptic[order]]
+        """Where f = 0 each row follows one line. If that is long, sums over groups do not help."""
+        interior, order = self._nodes.interior, self._lines.spatial_order
+        helped = elliptic[interior] | (self._enrichment.levels <= _SHORT_LEVEL)
+        members = interior[order[helped[order]]]
         return Groups(members, np.full(len(members), 1 / GROUP_SIZE[self._nodes.dimension]))

@@ -16,9 +16,20 @@ from .._base.parallel import anywhere
 from .._mesh.nodes import Nodes
 from .._stencils.lines import Lines
 from .._stencils.moments import REACH, LineArrays, Policy, tabulate
-from .._stencils.planar_lines import LAYOUT, NUM_BASE, NUM_SLOTS, WINDOW_SLOTS, vectors
-from .planar_mixing import Line, best_of_base, best_of_long, blended, mix
+from .._stencils.planar_lines import (
+    BASE_SLOTS,
+    LAYOUT,
+    NUM_BASE,
+    NUM_SLOTS,
+    WINDOW_SLOTS,
+    vectors,
+)
+from .planar_mixing import Line, best_of_base, best_of_long, blended, is_sliver, mix
 
+# The arms of level n are 2ⁿ times this long, in edges.
+_RUNG = 1.2
+# With f = 0, a window that is on target skips a level if it has more than these to go.
+_FAR = 3
 # A window shrinks only if it is too long by this factor. Otherwise it could swing between levels.
 _AMPLE = 1.4
 # In units of the angle between a window's lines: when it is moved, and when it has not yet arrived.
@@ -26,7 +37,7 @@ _OFF_CENTRE, _AT_THE_EDGE = 0.75, 1.5
 
 
 class Advice(NamedTuple):
-    """What the lines of each row tell of the solution.
+    """What the lines of some rows tell of the solution.
 
     Attributes:
         on_rim: Whether the best mixture of base lines lies on the rim of their reach.
@@ -45,41 +56,58 @@ def _judge_base(table: Floats, f: float) -> tuple[bool, Line]:
     best, basis = best_of_base(table, f)
     # Between two perpendicular lines lies the middle, not the rim.
     perpendicular = abs(basis[0] - basis[1]) == NUM_BASE // 2
-    return best[3] == 0 and not perpendicular, blended(table, best, basis)
+    on_rim = is_sliver(table, basis) if best[3] else not perpendicular
+    return on_rim, blended(table, best, basis)
+
+
+@helper
+def _is_astray(B: Line, of_base: Line) -> bool:
+    """Whether the two directions are further apart than two base lines."""
+    return abs(B[1] * of_base[2] - B[2] * of_base[1]) > B[1] * of_base[1] + B[2] * of_base[2]
 
 
 @kernel
-def _fill_advice(lines: LineArrays, u: Floats, f: Floats, advice: Advice) -> None:
+def _fill_advice(
+    lines: LineArrays, u: Floats, f: Floats, slots: Indices, rows: Indices, advice: Advice
+) -> None:
     centres, used, vertices, weights, moments = lines
     table = np.zeros((NUM_SLOTS, 4))
-    for row in range(len(f)):
-        present = used[row]
-        tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table, 2)
-        advice.on_rim[row], B = _judge_base(table, f[row])
-        if not (advice.on_rim[row] or present & WINDOW_SLOTS):
-            continue
+    for i, row in enumerate(rows):
+        window = used[row] & WINDOW_SLOTS
+        # With f = 0 a row is on the rim whatever its base lines say.
+        needed = window | (BASE_SLOTS if f[row] > 0 or not window else 0)
+        tabulate(vertices, weights, moments, row, needed, u, u[centres[row]], table, 2)
+        on_rim, B = _judge_base(table, f[row]) if needed != window else (True, (0.0, 0.0, 0.0, 0.0))
 
         # With tr M = 1, δ is a second derivative. B itself would not do for the anisotropy: a short
         # line looks sufficient at a node that is too high by an interpolation error.
         sharpest = 0.0
-        for slot in range(NUM_SLOTS if present & WINDOW_SLOTS else NUM_BASE):
-            if present >> slot & 1:
+        for slot in range(NUM_SLOTS):
+            if needed >> slot & 1:
                 scale = 0.5 / table[slot, 0]
                 for k in range(4):
                     table[slot, k] *= scale
                 sharpest = max(sharpest, table[slot, 3] if slot < NUM_BASE else 0.0)
-        advice.anisotropy[row] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
-        # The first test assumes that the node rises as it would without its window.
-        if not advice.on_rim[row]:
-            advice.on_rim[row] = _judge_base(table, f[row])[0]
-        if present & WINDOW_SLOTS:
+        advice.anisotropy[i] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
+        if window:
+            of_base, is_idle = (
+                B,
+                on_rim
+                and f[row] > 0
+                and max(slots[row, 0], slots[row, 1], slots[row, 2]) < NUM_BASE,
+            )
+            # The first test assumes that the node rises as it would without its window.
+            on_rim = on_rim or _judge_base(table, f[row])[0]
             best, basis = best_of_long(table, WINDOW_SLOTS, f[row])
             B = blended(table, best, basis)
-        advice.angle[row] = math.atan2(B[2], B[1]) / 2
+            # A window that has set out the wrong way would take many rounds to come back.
+            if is_idle and _is_astray(B, of_base):
+                B = of_base
+        advice.on_rim[i], advice.angle[i] = on_rim, math.atan2(B[2], B[1]) / 2
 
 
 def _spacing(levels: Indices) -> Floats:
-    return np.pi / NUM_BASE / 2.0**levels
+    return np.ldexp(np.pi / NUM_BASE, -levels)
 
 
 class PlanarEnrichment:
@@ -89,7 +117,7 @@ class PlanarEnrichment:
 
     def __init__(self, nodes: Nodes, lines: Lines) -> None:
         self._nodes, self.lines, num_rows = nodes, lines, len(nodes.interior)
-        self.policy = Policy(np.zeros((num_rows, 3), np.int64), np.zeros((num_rows, 3)))
+        self.policy = Policy.idle(num_rows, LAYOUT.num_active)
         self.levels: Indices = np.zeros(num_rows, np.int64)
         self._angles, self._has_gone = np.zeros(num_rows), np.zeros(num_rows, bool)
 
@@ -98,37 +126,48 @@ class PlanarEnrichment:
         self.lines.drop_long_lines(np.flatnonzero(self.levels))
         self.levels[:] = self._has_gone[:] = 0
 
+    def resume(self) -> None:
+        """Keep the windows that took several rounds to grow."""
+        self.lines.drop_long_lines(np.flatnonzero(self.levels == 1))
+        self.levels[self.levels == 1] = self._has_gone[:] = 0
+
     def settle(self) -> bool:
         """There is nothing to do, since the lines mix within fixed triangles."""
         return False
 
-    def _advice(self, v: Floats, f: Floats) -> Advice:
-        advice = Advice(np.zeros(len(f), bool), np.ones(len(f)), np.zeros(len(f)))
-        _fill_advice(self.lines.arrays, v, f, advice)
-        return advice
+    def _advice(self, v: Floats, f: Floats) -> tuple[Indices, Advice]:
+        """The rows that have a window or need one, and the advice for them."""
+        arrays = self.lines.arrays
+        in_the_middle = (self.policy.shares[:, 2] > 0) & (self.policy.slots[:, 2] & 1 == 0)
+        rows = np.flatnonzero(~in_the_middle | (arrays.used != BASE_SLOTS))
+        advice = Advice(np.empty(len(rows), bool), *np.empty((2, len(rows))))
+        _fill_advice(arrays, v, f, self.policy.slots, rows, advice)
+        concerned = advice.on_rim | (self.levels[rows] > 0)
+        return rows[concerned], Advice._make(array[concerned] for array in advice)
 
-    def _wanted_levels(self, rows: Indices, anisotropy: Floats, angles: Floats) -> Indices:
-        """The least that reach this anisotropy, or else the domain's far side."""
-        edge = np.einsum("rij,jr->ri", self.lines.axes[rows], [np.cos(angles), np.sin(angles)])
-        lengths = np.fmin(REACH * anisotropy, self._nodes.diameter / np.hypot(*edge.T))
-        return np.maximum(np.ceil(np.log2(lengths / LAYOUT.length)), 1).astype(np.int64)
+    def _wanted_levels(self, rows: Indices, advice: Advice) -> list[Indices]:
+        """The least that reach the anisotropy, or the domain's far side: just, and amply."""
+        cos, sin = np.cos(advice.angle), np.sin(advice.angle)
+        x, y = (
+            axis[:, 0] * cos + axis[:, 1] * sin for axis in self.lines.axes[rows].swapaxes(0, 1)
+        )
+        across = self._nodes.diameter / np.sqrt(x * x + y * y)
+        lengths = (np.fmin(margin * REACH * advice.anisotropy, across) for margin in (1, _AMPLE))
+        return [np.maximum(np.ceil(np.log2(k / _RUNG)), 1).astype(np.int64) for k in lengths]
 
     def follow(self, v: Floats, f: Floats) -> bool:
         """Move the windows one step. Return whether any has moved. Collective."""
-        lines, advice = self.lines, self._advice(v, f)
-        rows = lines.spatial_order[(advice.on_rim | (self.levels > 0))[lines.spatial_order]]
-        before, angles = self.levels[rows], advice.angle[rows]
-        turn = (angles - self._angles[rows] + np.pi / 2) % np.pi - np.pi / 2
-        offset = np.where(before > 0, np.abs(turn) / _spacing(before), 0)
+        lines, (rows, advice) = self.lines, self._advice(v, f)
+        before, angles = self.levels[rows], advice.angle
+        turn = (angles - self._angles[rows]) / np.pi
+        offset = np.where(before > 0, np.pi * np.abs(turn - np.round(turn)) / _spacing(before), 0)
         # Lines that grow before their direction is known get stuck in a wrong one.
         allowed = before + (offset <= _AT_THE_EDGE)
-        needed, ample = (
-            self._wanted_levels(rows, margin * advice.anisotropy[rows], angles)
-            for margin in (1, _AMPLE)
-        )
-        wanted = np.clip(before, needed, ample)
+        wanted = np.clip(before, *self._wanted_levels(rows, advice))
+        on_target = (before > 0) & (offset <= _OFF_CENTRE)
+        allowed += on_target & (f[rows] == 0) & (wanted > before + _FAR)
         # A window that has gone and come back stays, or it could do so for ever.
-        levels = np.minimum(wanted, allowed) * (advice.on_rim | self._has_gone)[rows]
+        levels = np.minimum(wanted, allowed) * (advice.on_rim | self._has_gone[rows])
         self._has_gone[rows[levels == 0]] = True
 
         moved = (levels != before) | (offset > _OFF_CENTRE)
@@ -143,5 +182,5 @@ class PlanarEnrichment:
         spacing = _spacing(levels)
         self._angles[rows] = centres = np.round(angles / spacing) * spacing
         window = centres[:, None] + spacing[:, None] * np.arange(-2, 3)
-        lines.lay_window(rows, vectors(LAYOUT.length * 2.0 ** levels[:, None], window))
+        lines.lay_window(rows, vectors(np.ldexp(_RUNG, levels)[:, None], window))
         return True

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from .._base.arrays import EPS, Floats
+from .._base.arrays import EPS, Floats, Indices
 from .._base.jit import helper, inlined, kernel
 from .._stencils.moments import LineArrays, Policy, tabulate
 from .._stencils.planar_lines import (
@@ -27,9 +27,9 @@ from .._stencils.planar_lines import (
     WINDOW_SLOTS,
 )
 
-# Base lines mix within these triangles only: two in the middle, and four ears.
-TRIANGLES = np.array([(0, 2, 4), (4, 6, 0), (0, 1, 2), (2, 3, 4), (4, 5, 6), (6, 7, 0)])
-_NUM_MIDDLE = 2
+# Base lines mix within these triangles only: two in the middle, and four ears. Each is given
+# by the side that faces the centre, and then its tip.
+TRIANGLES = np.array([(0, 4, 2), (0, 4, 6), (0, 2, 1), (2, 4, 3), (4, 6, 5), (6, 0, 7)])
 # The entry a of a line with arms of six edges. With so thin a B the bias is slight, and a row with
 # such a window mixes freely: beside a singular boundary that reaches further.
 FREE_MOMENT = 10.0
@@ -61,6 +61,12 @@ def _blend(k: Line, m: Line, n: Line, p: float, q: float, r: float) -> Line:
 @helper
 def _value(k: Line, f: float) -> float:
     return f * math.sqrt(_product(k, k)) - k[3]
+
+
+@helper
+def _slope(B: Line, k: Line, f: float) -> float:
+    """The tangent plane of H at the mixture B, at the line k. H is concave, so it lies below."""
+    return f * _product(B, k) / math.sqrt(_product(B, B)) - k[3]
 
 
 @helper
@@ -124,6 +130,17 @@ def blended(table: Floats, best: Mixture, basis: Basis) -> Line:
 
 
 @helper
+def is_sliver(table: Floats, basis: Basis) -> bool:
+    """Whether a triangle's C is indefinite. A B beyond it may then pass for one within.
+
+    The quadratic equation of `_best_of_three` has a second root there, at a node that is too high.
+    """
+    k, m, n = _line(table, basis[0]), _line(table, basis[1]), _line(table, basis[2])
+    C = _blend(_cross(m, n), _cross(n, k), _cross(k, m), 1.0, 1.0, 1.0)
+    return _product(C, C) < 0
+
+
+@helper
 def best_single(table: Floats, used: int, f: float) -> tuple[Mixture, Basis]:
     """The best of the lines in the slots `used`, each alone. With f = 0 no mixture is better."""
     best, largest = -1, -np.inf
@@ -136,23 +153,40 @@ def best_single(table: Floats, used: int, f: float) -> tuple[Mixture, Basis]:
 
 
 @helper
+def _best_within(table: Floats, corners: Basis, f: float) -> tuple[Mixture, Basis]:
+    """The maximum over a triangle of lines, sides and corners included."""
+    i, j, k = corners
+    inner = _best_of_three(_line(table, i), _line(table, j), _line(table, k), f)
+    if inner[0] > -np.inf:
+        return inner, corners
+    # It is on a side whose opposite corner has a negative weight.
+    best, basis = best_single(table, 1 << i | 1 << j | 1 << k, f)
+    for first, second, opposite_weight in (i, j, inner[3]), (j, k, inner[1]), (k, i, inner[2]):
+        if not opposite_weight > 0:
+            pair = _best_of_two(_line(table, first), _line(table, second), f)
+            if pair[0] > best[0]:
+                best, basis = pair, (first, second, second)
+    return best, basis
+
+
+@helper
 def best_of_base(table: Floats, f: float) -> tuple[Mixture, Basis]:
     """The maximum over the mixtures of base lines that lie within one of `TRIANGLES`."""
-    best, basis = best_single(table, BASE_SLOTS, f)
-    for number in range(len(TRIANGLES) if f > 0 else 0):
-        i, j, k = TRIANGLES[number, 0], TRIANGLES[number, 1], TRIANGLES[number, 2]
-        inner = _best_of_three(_line(table, i), _line(table, j), _line(table, k), f)
-        if inner[0] > best[0]:
-            best, basis = inner, (i, j, k)
-        # Otherwise the maximum is on a side whose opposite corner has a negative weight. An ear's
-        # third side has been tried.
-        sides = (i, j, inner[3]), (j, k, inner[1]), (k, i, inner[2])
-        for side in range(3 if number < _NUM_MIDDLE else 2):
-            first, second, opposite_weight = sides[side]
-            if not opposite_weight > 0:
-                pair = _best_of_two(_line(table, first), _line(table, second), f)
-                if pair[0] > best[0]:
-                    best, basis = pair, (first, second, second)
+    if not f > 0:
+        return best_single(table, BASE_SLOTS, f)
+    best, basis = (-np.inf, 1.0, 0.0, 0.0), (0, 0, 0)
+    for number in range(len(TRIANGLES)):
+        i, j, tip = TRIANGLES[number, 0], TRIANGLES[number, 1], TRIANGLES[number, 2]
+        found, where = _best_of_two(_line(table, i), _line(table, j), f), (i, j, j)
+        if found[0] == -np.inf:
+            first, second = _value(_line(table, i), f), _value(_line(table, j), f)
+            end = j if second > first else i
+            found, where = (max(first, second), 1.0, 0.0, 0.0), (end, end, end)
+        # Mostly H falls from the side towards the tip, which settles it.
+        if not _slope(blended(table, found, where), _line(table, tip), f) <= found[0]:
+            found, where = _best_within(table, (i, j, tip), f)
+        if number == 0 or found[0] > best[0]:
+            best, basis = found, where
     return best, basis
 
 
@@ -229,18 +263,17 @@ def _best_of_all(table: Floats, used: int, f: float, start: Basis) -> tuple[Mixt
 
 
 @kernel
-def mix(lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats, Floats]:
-    """Set the best policy for u, and return each row's H and √det B.
-
-    `f` is given for the rows, in their local coordinates.
-    """
-    (centres, used, vertices, weights, moments), (slots, shares) = lines, policy
-    table, H, root = np.zeros((len(moments), 4)), np.empty(len(f)), np.empty(len(f))
-    for row in range(len(f)):
+def mix(lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) -> None:
+    """Set the best policy for u in these rows. `f` is given for all, in their local coordinates."""
+    (centres, used, vertices, weights, moments), (slots, shares, H, root) = lines, policy
+    table = np.zeros((NUM_SLOTS, 4))
+    for row in rows:
         present = used[row]
         tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table, 2)
-        if f[row] > 0 and present & WINDOW_SLOTS and table[WINDOW_CENTRE, 0] > FREE_MOMENT:
-            start = slots[row, 0], slots[row, 1], slots[row, 2]
+        if not f[row] > 0:
+            best, basis = best_single(table, present, f[row])
+        elif present & WINDOW_SLOTS and table[WINDOW_CENTRE, 0] > FREE_MOMENT:
+            start = int(slots[row, 0]), int(slots[row, 1]), int(slots[row, 2])
             best, basis = _best_of_all(table, present, f[row], start)
         else:
             best, basis = best_of_base(table, f[row])
@@ -252,4 +285,3 @@ def mix(lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats
         H[row], shares[row, 0], shares[row, 1], shares[row, 2] = best
         B = blended(table, best, basis)
         root[row] = math.sqrt(_product(B, B))
-    return H, root

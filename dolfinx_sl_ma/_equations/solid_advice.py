@@ -85,7 +85,7 @@ def _minimize(tableau: Floats, start: Indices, basis: Indices) -> None:
 @kernel
 def keep_shortest(lines: LineArrays, rows: Indices, policy: Policy) -> None:
     """Leave each of these rows, which have six active lines, the shortest six that make its B."""
-    (_, used, _, _, moments), (slots, shares) = lines, policy
+    (_, used, _, _, moments), (slots, shares, _, _) = lines, policy
     # The rows are the entries of B, and the cost. The columns are the lines, and B.
     tableau, basis = np.empty((7, len(moments) + 1)), np.empty(6, np.int64)
     for row in rows:

@@ -69,7 +69,7 @@ class SolidEnrichment:
 
     def __init__(self, nodes: Nodes, lines: Lines) -> None:
         self._nodes, self.lines, num_rows = nodes, lines, len(nodes.interior)
-        self.policy = Policy(np.zeros((num_rows, 6), np.int64), np.zeros((num_rows, 6)))
+        self.policy = Policy.idle(num_rows, lines.layout.num_active)
         self.levels: Indices = np.zeros(num_rows, np.int64)
         self._windows = _Windows(np.zeros((num_rows, 3, 3)), *np.zeros((3, num_rows)))
 
@@ -77,6 +77,8 @@ class SolidEnrichment:
         """Go back to the base lines."""
         self.lines.drop_long_lines(np.arange(len(self.levels)))
         self.levels[:] = self._windows.long[:] = self.policy.shares[:] = 0
+
+    resume = clear  # Settled rows have lost some of their base lines.
 
     def _wanted(self, rows: Indices, v: Floats, f: Floats) -> _Windows:
         """They at most double in length, and stop at the domain's far side."""
@@ -94,8 +96,7 @@ class SolidEnrichment:
     def follow(self, v: Floats, f: Floats) -> bool:
         """Move the windows one step. Return whether any has moved. Collective."""
         lines = self.lines
-        on_rim = (self.policy.shares == 0).any(axis=1)
-        rows = lines.spatial_order[on_rim[lines.spatial_order]]
+        rows = np.flatnonzero((self.policy.shares == 0).any(axis=1))
         wanted = self._wanted(rows, v, f)
         moved = wanted.differ_from(_Windows(*(array[rows] for array in self._windows)))
         if not anywhere(self._nodes.comm, moved.any()):
@@ -112,4 +113,5 @@ class SolidEnrichment:
         """Leave six lines to each row whose B is within their reach."""
         inside = np.flatnonzero((self.policy.shares > 0).all(axis=1))
         keep_shortest(self.lines.arrays, inside, self.policy)
+        self.lines.changed[inside] = True
         return True

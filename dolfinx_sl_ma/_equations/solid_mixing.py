@@ -36,7 +36,7 @@ class Search(NamedTuple):
     system: Floats
 
 
-@helper
+@kernel
 def new_search() -> Search:
     """Allocate one."""
     return Search(
@@ -222,7 +222,9 @@ def best_mixture(table: Floats, used: int, f: float, search: Search, count: int)
     if count == 7:
         least = np.argmin(shares)
         slots[least], shares[least], count = slots[6], shares[6], 6
-    shares[:count] /= shares[:count].sum()
+    total = shares[:count].sum()
+    for i in range(count):
+        shares[i] /= total
     return count
 
 
@@ -242,15 +244,11 @@ def resume(search: Search, slots: Indices, shares: Floats, used: int) -> int:
 
 
 @kernel
-def mix(lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats, Floats]:
-    """Set the best policy for u, and return each row's H and ∛det B.
-
-    `f` is given for the rows, in their local coordinates.
-    """
-    (centres, used, vertices, weights, moments), (slots, shares) = lines, policy
-    table, H, root = np.zeros((len(moments), 7)), np.empty(len(f)), np.empty(len(f))
-    search = new_search()
-    for row in range(len(f)):
+def mix(lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) -> None:
+    """Set the best policy for u in these rows. `f` is given for all, in their local coordinates."""
+    (centres, used, vertices, weights, moments), (slots, shares, H, root) = lines, policy
+    table, search = np.zeros((len(moments), 7)), new_search()
+    for row in rows:
         present = used[row]
         tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table, 3)
         count = resume(search, slots[row], shares[row], present)
@@ -262,4 +260,3 @@ def mix(lines: LineArrays, u: Floats, f: Floats, policy: Policy) -> tuple[Floats
         B, delta = blend(table, search.slots, search.shares, count)
         root[row] = _whitening(B)[1]
         H[row] = f[row] * root[row] - delta
-    return H, root

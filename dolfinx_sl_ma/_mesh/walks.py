@@ -7,21 +7,27 @@ import numpy as np
 
 from .._base.arrays import Floats, Indices
 from .._base.jit import helper, kernel
+from .topology import Simplices
+
+Areas = tuple[float, float, float]
 
 # Walks can circle on meshes that are far from Delaunay.
 _MAX_STEPS = 1000
 
 
 @helper
-def _areas(corners: Floats, c: int, x: float, y: float) -> tuple[float, float, float]:
-    """The barycentric coordinates of a point, times twice the cell's area.
+def _areas_between(ax: float, ay: float, bx: float, by: float, cx: float, cy: float) -> Areas:
+    """The barycentric coordinates of the origin, times twice the triangle's area.
 
     Two cells get exactly opposite values for their common facet, so no point falls between them.
     """
-    ax, ay = corners[c, 0] - x, corners[c, 1] - y
-    bx, by = corners[c, 2] - x, corners[c, 3] - y
-    cx, cy = corners[c, 4] - x, corners[c, 5] - y
     return bx * cy - by * cx, cx * ay - cy * ax, ax * by - ay * bx
+
+
+@helper
+def _areas(corners: Floats, c: int, x: float, y: float) -> Areas:
+    ax, ay, bx, by = corners[c, 0] - x, corners[c, 1] - y, corners[c, 2] - x, corners[c, 3] - y
+    return _areas_between(ax, ay, bx, by, corners[c, 4] - x, corners[c, 5] - y)
 
 
 @helper
@@ -116,69 +122,69 @@ def best_candidates(
 
 
 @helper
-def _walk_alone(corners: Floats, neighbours: Indices, cell: int, x: float, y: float) -> int:
+def _walk_alone(
+    points: Floats, cells: Indices, neighbours: Indices, cell: int, x: float, y: float
+) -> int:
     """The cell that holds a point, or -1 if the walk from `cell` does not get there."""
     for _ in range(_MAX_STEPS):
-        w0, w1, w2 = _areas(corners, cell, x, y)
+        c = np.uint32(cell)
+        p, q, r = np.uint32(cells[c, 0]), np.uint32(cells[c, 1]), np.uint32(cells[c, 2])
+        w0, w1, w2 = _areas_between(
+            points[p, 0] - x,
+            points[p, 1] - y,
+            points[q, 0] - x,
+            points[q, 1] - y,
+            points[r, 0] - x,
+            points[r, 1] - y,
+        )
         lowest = min(w0, w1, w2)
         if lowest >= 0:
             return cell
-        across = neighbours[cell, 0 if w0 == lowest else (1 if w1 == lowest else 2)]
+        across = neighbours[c, 0 if w0 == lowest else (1 if w1 == lowest else 2)]
         # Go along the boundary, if the point lies beyond a second facet too.
         if across < 0 and w0 < 0:
-            across = neighbours[cell, 0]
+            across = neighbours[c, 0]
         if across < 0 and w1 < 0:
-            across = neighbours[cell, 1]
+            across = neighbours[c, 1]
         if across < 0 and w2 < 0:
-            across = neighbours[cell, 2]
+            across = neighbours[c, 2]
         if across < 0:
             break
         cell = across
     return -1
 
 
-@helper
-def _walk_straight(
-    corners: Floats, neighbours: Indices, cell: int, x: float, y: float, dx: float, dy: float
-) -> int:
-    """Like `_walk_alone`, but in short legs along a free arm (dx, dy) from (x, y) in `cell`."""
-    done, leg = 0.0, 0.25
-    while done < 1 and leg > 1e-4:
-        goal = min(done + leg, 1.0)
-        reached = _walk_alone(corners, neighbours, cell, x + goal * dx, y + goal * dy)
-        if reached < 0:
-            leg /= 4
-        else:
-            cell, done, leg = reached, goal, 2 * leg
-    return cell if done == 1 else -1
-
-
 @kernel
 def walk_along_arms(
-    x: Floats,
-    home_cells: Indices,
-    arms: Floats,
-    corners: Floats,
-    neighbours: Indices,
-    end_cells: Indices,
+    x: Floats, starts: Indices, arms: Floats, mesh: Simplices, end_cells: Indices
 ) -> None:
     """Like `walk_to_ends`, for the vectors `arms[i, a]`, which differ from node to node.
 
-    A walk starts from the nearest of the node, the adjacent arm's end and the previous node's.
+    `starts[i]` are a cell at the node, and cells that may be near the ends of the first arm in each
+    half. A walk sets out from the nearest of those and the adjacent arm's end. Failing that, it
+    follows its arm in short legs.
     """
+    points, cells, neighbours, half = mesh.points, mesh.cells, mesh.neighbours, arms.shape[1] // 2
     for i in range(len(x)):
         for a in range(arms.shape[1]):
             if end_cells[i, a] >= 0:
                 continue
             dx, dy = arms[i, a, 0], arms[i, a, 1]
-            start, nearest = home_cells[i], dx * dx + dy * dy
-            for j, b in ((i, a - 1), (i - 1, a)):
-                if min(j, b) >= 0 and end_cells[j, b] >= 0:
-                    apart = (x[j, 0] + arms[j, b, 0] - x[i, 0] - dx) ** 2
-                    apart += (x[j, 1] + arms[j, b, 1] - x[i, 1] - dy) ** 2
-                    if apart < nearest:
-                        start, nearest = end_cells[j, b], apart
-            cell = _walk_alone(corners, neighbours, start, x[i, 0] + dx, x[i, 1] + dy)
-            if cell < 0:
-                cell = _walk_straight(corners, neighbours, home_cells[i], x[i, 0], x[i, 1], dx, dy)
-            end_cells[i, a] = cell
+            cell, nearest = starts[i, 0], dx * dx + dy * dy
+            for other in (starts[i, 1 + (a >= half)], end_cells[i, a - 1]):
+                corner = cells[max(other, 0), 0]
+                apart = (points[corner, 0] - x[i, 0] - dx) ** 2 + (
+                    points[corner, 1] - x[i, 1] - dy
+                ) ** 2
+                if other >= 0 and 2 * apart < nearest:
+                    cell, nearest = other, apart
+            done, leg = 0.0, 1.0
+            while done < 1 and leg > 1e-4:
+                goal = min(done + leg, 1.0)
+                end_x, end_y = x[i, 0] + goal * dx, x[i, 1] + goal * dy
+                reached = _walk_alone(points, cells, neighbours, cell, end_x, end_y)
+                if reached >= 0:
+                    cell, done, leg = reached, goal, 2 * leg
+                else:
+                    cell, leg = cell if done else starts[i, 0], leg / 4
+            end_cells[i, a] = cell if done == 1 else -1

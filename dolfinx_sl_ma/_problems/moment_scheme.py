@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Floats, Indices, Mask
 from .._base.parallel import anywhere, largest
 from .._equations.enrichment import Enrichment, create_enrichment
 from .._equations.equation import BoundaryRule, Equation, Source
@@ -46,10 +46,8 @@ class _Course:
     ) -> None:
         self._nodes, self._enrichment = nodes, enrichment
         self._source, self._boundary = source, boundary
-        self._degenerate = _vanishes_somewhere(nodes, source)
-        self._rtol = (
-            _REPEATABLE_IF_DELICATE if self._degenerate or nodes.dimension == 3 else _REPEATABLE
-        )
+        delicate = _vanishes_somewhere(nodes, source) or nodes.dimension == 3
+        self._rtol = _REPEATABLE_IF_DELICATE if delicate else _REPEATABLE
         self._v, self._last_step = start, np.inf
         self._set_up()
 
@@ -60,24 +58,23 @@ class _Course:
     def poisson_step(self) -> Phase:
         nodes, operator = self._nodes, self._operator
         system = poisson_system(self.equation, operator.laplacian(), self._v, nodes.dimension)
-        if self._degenerate:
-            system.groups = operator.groups(~nodes.boundary)
         return Phase(system, one_step, self._rtol)
 
-    def _steps_until(self, enough: Callable[[int], bool]) -> Phase:
+    def _steps_until(self, enough: Callable[[int], bool], rtol: float | None) -> Phase:
         def until(steps: list[float], v: Floats) -> bool:
             # Towering boundary values may lift v far above its usual size of 1.
             step, self._v = np.abs(v - self._v) / np.maximum(np.abs(v), 1), v
             self._last_step = largest(self._nodes.comm, step)
             return enough(len(steps))
 
-        return Phase(self.equation, until, self._rtol)
+        return Phase(self.equation, until, rtol)
 
     def first_look(self) -> Phase:
         return self._steps_until(
             lambda taken: (
                 self._last_step < (_SMALL_STEP if taken < _FIRST_STEPS else _MODERATE_STEP)
-            )
+            ),
+            self._rtol,
         )
 
     def rounds(self, watch: Stopwatch) -> Iterator[Phase]:
@@ -91,13 +88,24 @@ class _Course:
                 return
             if self._operator.patch is not enrichment.lines.patch:
                 self._set_up()
-            yield self._steps_until(lambda taken: True)
+            yield self._steps_until(
+                lambda taken: True, self._rtol if self.has_many_windows() else None
+            )
             if self._last_step < _SETTLED / cells_across**2:
                 return
+
+    def has_many_windows(self) -> bool:
+        """Otherwise it hardly matters to the result how they came about."""
+        return _share(self._nodes, self._enrichment.levels > 0) > _SENSITIVE_AREA
 
     def settle(self) -> None:
         if self._enrichment.settle():
             self._set_up()
+
+
+def _share(nodes: Nodes, rows: Mask) -> float:
+    """That of the domain which some rows of the stencil take up. Collective."""
+    return nodes.mean(nodes.padded(rows.astype(np.float64)))
 
 
 def _vanishes_somewhere(nodes: Nodes, source: Source) -> bool:
@@ -146,8 +154,7 @@ class MomentScheme:
 
     def _is_sensitive(self, nodes: Nodes) -> bool:
         assert self._enrichment is not None
-        long = np.where(self._enrichment.levels >= _SENSITIVE_LEVEL, 1.0, 0.0)
-        return nodes.mean(nodes.padded(long)) > _SENSITIVE_AREA
+        return _share(nodes, self._enrichment.levels >= _SENSITIVE_LEVEL) > _SENSITIVE_AREA
 
     def phases(
         self, nodes: Nodes, posed: Posed | PosedTransport, share: float, earlier: Floats | None
@@ -163,7 +170,10 @@ class MomentScheme:
         repeatable = posed if isinstance(posed, Posed) and posed.unique else None
         if cold or self._laid_for is None:
             self._laid_for = None
-            self._enrichment.clear()
+            if cold or course.has_many_windows():
+                self._enrichment.clear()
+            else:
+                self._enrichment.resume()
             if cold:
                 yield course.poisson_step()
             yield course.first_look()
@@ -185,9 +195,9 @@ class MomentScheme:
 
     def extent(self, nodes: Nodes) -> tuple[int, tuple[float, float]]:
         """The most lines through a node, and the least and the largest length of an arm."""
-        lengths = np.minimum(self.stencil.lengths(), nodes.diameter)
+        shortest, longest = np.minimum(self.stencil.extremes(), nodes.diameter)[:, None]
         most = largest(nodes.comm, np.append(self.stencil.counts(), 0.0))
-        return int(most), (-largest(nodes.comm, -lengths), largest(nodes.comm, lengths))
+        return int(most), (-largest(nodes.comm, -shortest), largest(nodes.comm, longest))
 
     def destroy(self) -> None:
         """Free the stencil. The next `prepare` builds another."""

@@ -52,5 +52,5 @@ class LineSlopes:
         size = np.linalg.norm(seen[:, :d], axis=1, keepdims=True)
         seen /= size
         # On regular meshes the moments vanish. The ridge then keeps the system regular.
-        gram = seen @ seen.transpose(0, 2, 1) + np.diag(1e-6 * (np.arange(seen.shape[1]) >= d))
+        gram = seen @ seen.transpose(0, 2, 1) + np.diag(1e-7 * (np.arange(seen.shape[1]) >= d))
         self.combination: Floats = to_local @ np.linalg.solve(gram, seen)[:, :d] / size

@@ -3,15 +3,16 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Indices, Mask, Rows
-from .._base.memory import require_memory
+from .._base.arrays import Floats, Indices, Mask
+from .._base.memory import require_memory, sparse_zeros
 from .._base.parallel import anywhere, interrupted, shared_errors
 from .._mesh import proximity
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
 from . import clipping, moments
+from .differences import DifferenceMatrix
 from .line_slopes import LineSlopes
-from .metric import local_axes
+from .metric import determinants, local_axes
 from .planar_lines import PlanarTracer
 from .solid_lines import SolidTracer
 
@@ -19,8 +20,16 @@ _TRACERS: dict[int, type[PlanarTracer | SolidTracer]] = {2: PlanarTracer, 3: Sol
 _BYTES_PER_LINE = {2: 100, 3: 150}
 # The mesh's arrays, the Jacobian, its preconditioner and the Krylov vectors.
 _OTHER_BYTES_PER_NODE = {2: 1200, 3: 3000}
+# A new patch is dear. So the first reaches this share of a rank's width beyond its nodes, and each
+# further one so many times as far as is needed.
+_FIRST_REACH, _ROOM_TO_GROW = 0.07, 4.2
 # Tracing goes through the rows in batches, to bound its scratch memory and to notice Ctrl-C.
 _ROWS_PER_BATCH = 2**13
+
+
+def _squares(arms: Floats) -> Floats:
+    """The squared lengths of arms, by line and then row. NumPy is slow along short axes."""
+    return np.square(arms.T, order="C").sum(axis=0)
 
 
 class Lines:
@@ -34,6 +43,7 @@ class Lines:
         spatial_order: The rows along a space-filling curve.
         axes: Each row's matrix L, from local coordinates to the mesh's.
         cell_size: The factor (det L)^(2/d), which takes f to local coordinates.
+        changed: Marks the rows whose lines come or go, until their user clears it.
     """
 
     def __init__(self, nodes: Nodes, stretch: float = 1.0, further: Indices | None = None) -> None:
@@ -50,26 +60,34 @@ class Lines:
             stretch * axes[nodes.interior],
             to_local[nodes.interior] / stretch,
         )
-        self.cell_size: Floats = np.linalg.det(self.axes) ** (2 / d)
+        self.cell_size: Floats = determinants(self.axes) ** (2 / d)
         x = nodes.points[nodes.interior]
         self._noise, self.spatial_order = nodes.noise(x), proximity.spatial_order(x)
-        # Only the slots that get filled take up memory.
         shape = (layout.num_slots, num_rows)
-        self._lengths = np.zeros(shape)
         self.arrays = moments.LineArrays(
             nodes.interior.copy(),
             np.zeros(num_rows, np.int64),
-            np.zeros((*shape, 2 * d + 2), np.int32),
-            np.zeros((*shape, 2 * d + 2)),
-            np.zeros((*shape, layout.num_active)),
+            sparse_zeros((*shape, 2 * d + 2), np.int32, len(layout.base)),
+            sparse_zeros((*shape, 2 * d + 2), np.float64, len(layout.base)),
+            sparse_zeros((*shape, layout.num_active), np.float64, len(layout.base)),
         )
-        self._ever_long = np.zeros(num_rows, bool)
+        self._matrix = DifferenceMatrix(
+            self.arrays.vertices, self.arrays.weights, nodes.num_owned, layout.num_active
+        )
+        self.changed: Mask = np.ones(num_rows, bool)
+        self._ever_long, self._longest = np.zeros(num_rows, bool), np.zeros(num_rows)
         # The largest row sum bounds the norm of a symmetric matrix.
-        self._reach = layout.length * np.abs(self.axes).sum(axis=2).max(axis=1)
-        self._adopt(self._patch_within(self._reach))
+        reach = layout.length * np.abs(self.axes.T, order="C").sum(axis=0).max(axis=0)
+        width = num_rows ** (1 / d) * np.sqrt(self.cell_size.min()) if num_rows else 0
+        self._adopt(
+            self._patch_within(
+                np.maximum(self._with_margin(reach, slice(None)), _FIRST_REACH * width)
+            )
+        )
         try:
             base = np.broadcast_to(layout.base, (num_rows, *layout.base.shape))
-            self._trace(self.spatial_order, 0, base)
+            shortest, longest = self._trace(np.arange(num_rows), 0, base)
+            self._of_base = shortest.min(initial=np.inf), longest.max(initial=0.0)
         except BaseException:
             self.destroy()
             raise
@@ -79,8 +97,10 @@ class Lines:
         remedy = "Use a coarser mesh, or more machines."
         require_memory(self._nodes.comm, num_bytes + other_bytes, "The stencil", remedy)
 
+    def _with_margin(self, lengths: Floats, rows: Indices | slice) -> Floats:
+        return clipping.reach_of(1.001 * lengths, self._noise[rows])  # Tracers may tilt an arm.
+
     def _patch_within(self, reach: Floats) -> Patch:
-        reach = clipping.reach_of(1.001 * reach, self._noise)  # Tracers may tilt an arm.
         return Patch(self._nodes, self._nodes.padded(reach), self._further)
 
     def _adopt(self, patch: Patch) -> None:
@@ -93,17 +113,17 @@ class Lines:
 
     def keep_only(self, rows: Indices, policy: moments.Policy) -> None:
         """Drop the long lines of some rows, but for active ones, which the policy follows."""
-        moments.keep_lines(self.arrays, self._lengths, len(self.layout.base), rows, policy)
+        moments.keep_lines(self.arrays, len(self.layout.base), rows, policy)
+        self.changed[rows] = True
 
     def drop_long_lines(self, rows: Indices) -> None:
         """Leave some rows with their base lines alone."""
         self.arrays.used[rows] = (1 << len(self.layout.base)) - 1
+        self._longest[rows] = 0
+        self.changed[rows] = True
 
     def lay_window(self, rows: Indices, arms: Floats) -> None:
-        """Lay the lines with the `arms[i]` through `rows[i]`. Collective.
-
-        The rows should be in spatial order.
-        """
+        """Lay the lines with the `arms[i]` through `rows[i]`. Collective."""
         nodes, layout = self._nodes, self.layout
         if anywhere(nodes.comm, not self._ever_long[rows].all()):
             self._require(
@@ -111,51 +131,55 @@ class Lines:
             )
             self._ever_long[rows] = True
         if nodes.comm.size > 1:
-            longest = np.linalg.norm(arms @ self.axes[rows], axis=2).max(axis=1)
-            self._extend_patch(rows, np.minimum(longest, nodes.diameter))
-        self._trace(rows, layout.first_in_window, arms)
+            longest = np.sqrt(_squares(arms @ self.axes[rows]).max(axis=0))
+            self._extend_patch(rows, self._with_margin(np.minimum(longest, nodes.diameter), rows))
+        self._longest[rows] = self._trace(rows, layout.first_in_window, arms)[1]
+        self.changed[rows] = True
 
-    def moments_of(self, rows: Indices, slots: Indices) -> Floats:
-        """The matrices M of the lines `slots[i]` of `rows[i]`."""
-        return self._tracer.matrices(self.arrays.moments[slots, rows[:, None]])
+    def moments_in(self, slot: int) -> Floats:
+        """The matrices M of all rows' lines in a slot."""
+        return self._tracer.matrices(self.arrays.moments[slot])
 
     def _filled(self, slot: int) -> Mask:
         return self.arrays.used >> slot & 1 == 1
 
     def _extend_patch(self, rows: Indices, needed: Floats) -> None:
-        if not anywhere(self._nodes.comm, np.any(needed > self._reach[rows])):
+        reach = self.patch.reach[self._nodes.interior]
+        if not anywhere(self._nodes.comm, np.any(needed > reach[rows])):
             return
-        # With room to grow, so that the next lines need no new patch.
-        reach = self._reach.copy()
-        reach[rows] = np.maximum(reach[rows], 2.5 * needed)
+        reach[rows] = np.maximum(reach[rows], _ROOM_TO_GROW * needed)
         old, new = self.patch, self._patch_within(reach)
         renumbered = new.index_of(old)
         for slot, vertices in enumerate(self.arrays.vertices):
             filled = self._filled(slot)
-            vertices[filled] = renumbered[vertices[filled]]
-        self._reach = reach
+            if filled.all():
+                vertices[:] = renumbered.take(vertices)
+            else:
+                vertices[filled] = renumbered.take(vertices[filled])
         self._adopt(new)
         old.destroy()
 
-    def _trace(self, rows: Indices, first_slot: int, arms: Floats) -> None:
+    def _trace(self, rows: Indices, first_slot: int, arms: Floats) -> Floats:
+        """Lay lines. Return the least and the largest length of each row's arms, before cuts."""
+        squares = np.empty((2, len(rows)))
         with shared_errors(self._nodes.comm):
             for start in range(0, len(rows), _ROWS_PER_BATCH):
                 if interrupted():
                     raise KeyboardInterrupt
-                some = rows[start : start + _ROWS_PER_BATCH]
-                ahead = arms[start : start + _ROWS_PER_BATCH] @ self.axes[some]
-                self._tracer.trace(moments.NewLines(some, first_slot, ahead), self.arrays)
-                slots = slice(first_slot, first_slot + arms.shape[1])
-                self._lengths[slots, some] = np.sqrt(np.einsum("rli,rli->lr", ahead, ahead))
+                batch = slice(start, start + _ROWS_PER_BATCH)
+                ahead = arms[batch] @ self.axes[rows[batch]]
+                self._tracer.trace(moments.NewLines(rows[batch], first_slot, ahead), self.arrays)
+                by_line = _squares(ahead)
+                squares[:, batch] = by_line.min(axis=0), by_line.max(axis=0)
+        return np.sqrt(squares)
 
     def matrix(self, slots: Indices, factors: Floats) -> csr_array:
-        """The matrix of u ↦ −Σⱼ `factors[row, j]` δ(`slots[row, j]`), for u on the patch."""
-        num_owned = self._nodes.num_owned
-        room = num_owned + self.arrays.weights.shape[2] * np.count_nonzero(factors)
-        rows = Rows(np.empty(num_owned + 1, np.int32), np.empty(room, np.int32), np.empty(room))
-        moments.combine_lines(self.arrays, slots, factors, self.patch.owned.start, rows)
-        size, shape = rows.offsets[-1], (num_owned, len(self.patch.points))
-        return csr_array((rows.values[:size], rows.columns[:size], rows.offsets), shape=shape)
+        """The matrix of u ↦ −Σⱼ `factors[row, j]` δ(`slots[row, j]`), for u on the patch.
+
+        It is valid until the next call.
+        """
+        chosen = np.arange(len(slots))[:, None] + len(slots) * slots.astype(np.int64)
+        return self._matrix.combine(self.patch, self.arrays.centres, chosen, -factors)
 
     @property
     def slopes(self) -> LineSlopes:
@@ -170,9 +194,9 @@ class Lines:
         """The number of lines in each row."""
         return np.bitwise_count(self.arrays.used)
 
-    def lengths(self) -> Floats:
-        """Those of all lines' arms in the mesh's units, before the boundary cut them."""
-        return np.concatenate([row[self._filled(slot)] for slot, row in enumerate(self._lengths)])
+    def extremes(self) -> tuple[float, float]:
+        """The least and the largest length of an arm in the mesh's units, before it was cut."""
+        return self._of_base[0], self._longest.max(initial=self._of_base[1])
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

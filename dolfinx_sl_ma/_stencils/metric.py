@@ -1,6 +1,7 @@
 """Coordinates at each node in which its cells are round, and its edges have length 1."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -43,3 +44,10 @@ def local_axes(nodes: Nodes) -> tuple[Floats, Floats]:
     L[chosen] = (vectors * roots) @ vectors.transpose(0, 2, 1)
     inverse[chosen] = (vectors / roots) @ vectors.transpose(0, 2, 1)
     return L, inverse
+
+
+def determinants(matrices: Any) -> Floats:
+    """Those of many small matrices. LAPACK is slow on 2×2 ones."""
+    if matrices.shape[1] == 3:
+        return np.linalg.det(matrices)
+    return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Floats, Indices, Rows
+from .._base.arrays import Floats, Indices
 from .._base.jit import inlined, kernel
 
 # A singular M gets this share of its trace as its least eigenvalue, so its root has a derivative.
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     """A row's slots hold the base lines, then long ones that are kept, and then a window of those.
 
     Attributes:
-        base: One arm of each base line, in local coordinates. All have one length.
+        base: One arm of each base line, in local coordinates.
         axes: The base lines along the coordinate axes.
         num_active: The most lines that a mixture needs.
     """
@@ -43,8 +43,8 @@ class Layout(NamedTuple):
 
     @property
     def length(self) -> float:
-        """That of the base lines' arms."""
-        return float(np.linalg.norm(self.base[0]))
+        """That of the longest base line's arms."""
+        return float(np.linalg.norm(self.base, axis=1).max())
 
     @property
     def first_in_window(self) -> int:
@@ -87,10 +87,25 @@ class NewLines(NamedTuple):
 
 
 class Policy(NamedTuple):
-    """The slots of each row's active lines, and their weights θ. Those of idle lines are 0."""
+    """A mixture of lines in each row.
+
+    Attributes:
+        slots: Those of the active lines.
+        shares: Their weights θ. Those of idle lines are 0.
+        value: The H of the mixture.
+        root: Its (det B)^(1/d).
+    """
 
     slots: Indices
     shares: Floats
+    value: Floats
+    root: Floats
+
+    @staticmethod
+    def idle(num_rows: int, num_active: int) -> "Policy":
+        """One without active lines."""
+        shape = num_rows, num_active
+        return Policy(np.zeros(shape, np.int8), np.zeros(shape), *np.zeros((2, num_rows)))
 
 
 @inlined
@@ -118,53 +133,12 @@ def tabulate(
 
 
 @kernel
-def combine_lines(
-    lines: LineArrays, slots: Indices, factors: Floats, first_node: int, matrix: Rows
-) -> None:
-    """Fill the matrix that takes u to −Σ `factors[row, j]` times the δ of line `slots[row, j]`.
-
-    It has a row for each node from `first_node` on. Nodes without lines get a 0 on the diagonal.
-    Columns come sorted and once.
-    """
-    (centres, _, vertices, weights, _), (offsets, columns, values) = lines, matrix
-    row = end = offsets[0] = 0
-    for local in range(len(offsets) - 1):
-        node, start, diagonal = first_node + local, end, 0.0
-        columns[end], values[end] = node, 0.0
-        end += 1
-        if row < len(centres) and centres[row] == node:
-            for j in range(slots.shape[1]):
-                for k in range(weights.shape[2] if factors[row, j] else 0):
-                    column = vertices[slots[row, j], row, k]
-                    value = factors[row, j] * weights[slots[row, j], row, k]
-                    if value == 0 or column == node:
-                        continue
-                    diagonal += value
-                    place = start
-                    for entry in range(start, end):
-                        place += columns[entry] < column
-                    if place == end or columns[place] != column:
-                        for entry in range(end, place, -1):
-                            columns[entry], values[entry] = columns[entry - 1], values[entry - 1]
-                        columns[place], values[place] = column, 0.0
-                        end += 1
-                    values[place] -= value
-            row += 1
-        for entry in range(start, end):
-            if columns[entry] == node:
-                values[entry] = diagonal
-        offsets[local + 1] = end
-
-
-@kernel
-def keep_lines(
-    lines: LineArrays, lengths: Floats, num_base: int, rows: Indices, policy: Policy
-) -> None:
+def keep_lines(lines: LineArrays, num_base: int, rows: Indices, policy: Policy) -> None:
     """Empty the slots of some rows beyond the base, but for the policy's active lines.
 
     Those move to the front, and the policy follows them.
     """
-    (_, used, vertices, weights, moments), (slots, shares) = lines, policy
+    (_, used, vertices, weights, moments), (slots, shares, _, _) = lines, policy
     for row in rows:
         present, target = used[row], num_base
         for slot in range(num_base, len(weights)):
@@ -179,6 +153,5 @@ def keep_lines(
                     weights[target, row, k] = weights[slot, row, k]
                 for k in range(moments.shape[2]):
                     moments[target, row, k] = moments[slot, row, k]
-                lengths[target, row] = lengths[slot, row]
                 target += 1
         used[row] = (1 << target) - 1

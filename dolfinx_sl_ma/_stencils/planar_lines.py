@@ -4,6 +4,7 @@ A moment is stored as (a, b, c), for M = [[a + b, c], [c, a − b]].
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .._base.jit import kernel
 from .._mesh import walks
 from .._mesh.halo import Patch
 from .._mesh.interpolation import barycentric
-from .._mesh.location import locate
+from .._mesh.location import CellGrid, locate
 from .._mesh.topology import Simplices
 from . import rays
 from .moments import LEAST_EIGENVALUE, NEGLIGIBLE, Layout, LineArrays, NewLines
@@ -24,8 +25,9 @@ def vectors(lengths: Floats | float, angles: Floats) -> Floats:
 
 
 NUM_BASE = 8
+# Every other line is short, for accuracy. Those between set how anisotropic a B the base reaches.
 LAYOUT = Layout(
-    vectors(1.2, np.linspace(0, np.pi, NUM_BASE, endpoint=False)),
+    vectors(np.tile([1.0, 1.4], NUM_BASE // 2), np.linspace(0, np.pi, NUM_BASE, endpoint=False)),
     axes=(0, 4),
     num_active=3,
     window_size=5,
@@ -83,15 +85,20 @@ class PlanarTracer:
     def __init__(self, patch: Patch, axes: Floats, to_local: Floats, noise: Floats) -> None:
         self._patch, self._to_local, self._noise = patch, to_local, noise
         self._tree = rays.facet_tree(patch.outline())
-        self._corners = patch.points[patch.cells].reshape(-1, 6)
+
+    @cached_property
+    def _grid(self) -> CellGrid:
+        return CellGrid(self._patch.arrays)
 
     def trace(self, new: NewLines, lines: LineArrays) -> None:
         """Store the lines."""
         patch, rows, centres = self._patch, new.rows, lines.centres[new.rows]
         x, arms = patch.points[centres], np.concatenate([new.ahead, -new.ahead], axis=1)
         cells = rays.cut_arms(self._tree, x, self._noise[rows], self._to_local[rows], arms)
-        home = patch.star[patch.offsets[centres]]
-        walks.walk_along_arms(x, home, arms, self._corners, patch.neighbours, cells)
+        starts = np.tile(patch.star[patch.offsets[centres], None], 3)
+        if new.first_slot:
+            starts[:, 1:] = self._grid.cells_near(x[:, None] + arms[:, :: new.ahead.shape[1]])
+        walks.walk_along_arms(x, starts, arms, patch.arrays, cells)
         if (lost := cells < 0).any():
             cells[lost] = locate(patch.points, patch.cells, (x[:, None] + arms)[lost])
         _weigh(patch.arrays, self._to_local, new, arms, cells, lines)

@@ -5,9 +5,10 @@ import pytest
 from scipy.optimize import minimize
 
 from dolfinx_sl_ma._equations.enrichment import create_enrichment
+from dolfinx_sl_ma._equations.moments import MomentOperator
 from dolfinx_sl_ma._equations.planar_mixing import FREE_MOMENT, TRIANGLES, mix
 from dolfinx_sl_ma._stencils.planar_lines import BASE_SLOTS, WINDOW_CENTRE
-from helpers import DOMAINS, domain, random_lines, serial, square
+from helpers import DOMAINS, domain, everywhere, random_lines, serial, square
 from operators import assert_comparison, assert_m_matrix_and_derivative
 
 
@@ -34,7 +35,8 @@ def test_the_maximum_agrees_with_a_general_optimiser(name, noise):
     f = 40 * 10 ** rng.uniform(-2, 1, len(lines.cell_size)) * lines.cell_size
     f[::9] = 0
     policy = create_enrichment(nodes, lines).policy
-    H, _ = mix(lines.arrays, u, f, policy)
+    mix(lines.arrays, u, f, np.arange(len(f)), policy)
+    H = policy.value
 
     centres, used, vertices, weights, moments = lines.arrays
     delta = (weights * (u[vertices] - u[centres, None])).sum(axis=2)
@@ -89,7 +91,9 @@ def test_no_side_of_a_sliver_is_overlooked():
         size=len(x)
     )
     f = 1600 * lines.cell_size * (1 + np.sin(np.arange(len(lines.cell_size))) ** 2)
-    H, _ = mix(lines.arrays, u, f, create_enrichment(nodes, lines).policy)
+    policy = create_enrichment(nodes, lines).policy
+    mix(lines.arrays, u, f, np.arange(len(f)), policy)
+    H = policy.value
     centres, _, vertices, weights, moments = lines.arrays
     delta = (weights * (u[vertices] - u[centres, None])).sum(axis=2)
     for i, j in zip(TRIANGLES.ravel(), np.roll(TRIANGLES, 1, axis=1).ravel(), strict=True):
@@ -98,3 +102,18 @@ def test_no_side_of_a_sliver_is_overlooked():
             assert np.all(
                 f * np.sqrt(a * a - b * b - c * c) - (1 - s) * delta[i] - s * delta[j] - 1e-9 <= H
             )
+
+
+def test_mixing_the_changed_rows_alone_gives_the_whole_residual():
+    # Their long lines have made the patch as large as it will get.
+    nodes, lines = random_lines(domain("hole"), np.random.default_rng(0))
+    enrichment, (x, y) = create_enrichment(nodes, lines), lines.patch.points.T
+    v, f = (x + 0.4 * y) ** 2, np.full(nodes.num_owned, 1e-3)
+    operator, (rows, arms) = MomentOperator(nodes, enrichment), lines.asked
+    before = operator.evaluate(v, f)[0]
+    for change in (lines.drop_long_lines, lambda some: lines.lay_window(some, arms[::2])):
+        change(rows[::2])
+        after = operator.evaluate(v, f)[0]
+        assert everywhere(after - before) > 1e-4
+        before = MomentOperator(nodes, enrichment).evaluate(v, f)[0]
+        np.testing.assert_allclose(after, before, atol=1e-14)

@@ -8,7 +8,7 @@ from solids import SOLIDS, random_lines, solid
 from dolfinx_sl_ma._equations.enrichment import create_enrichment
 from dolfinx_sl_ma._equations.solid_advice import TIE_BREAKER
 from dolfinx_sl_ma._stencils.moments import symmetric
-from helpers import everywhere, from_arrays, serial
+from helpers import everywhere, from_arrays, serial, uncut_lengths
 from operators import assert_comparison, assert_m_matrix_and_derivative
 
 
@@ -61,7 +61,7 @@ def test_arms_end_at_their_length_or_on_the_boundary_and_skip_no_cavity():
     assert np.abs(way - 0.5).max(axis=2).min(initial=1) > 1 / 6 - 1e-9
     distance = np.abs(end - 0.5).max(axis=1)
     on_boundary = np.isclose(distance, 0.5, 0, 1e-9) | np.isclose(distance, 1 / 6, 0, 1e-9)
-    whole = np.isclose(np.linalg.norm(end - x, axis=1), np.repeat(lines.lengths(), 2), 1e-5, 0)
+    whole = np.isclose(np.linalg.norm(end - x, axis=1), np.repeat(uncut_lengths(lines), 2), 1e-5, 0)
     assert np.all(whole | on_boundary)
 
 
@@ -73,7 +73,8 @@ def mixed(name, noise):
     f = 120 * 10 ** rng.uniform(-3, 1, len(lines.cell_size)) * lines.cell_size
     f[::9] = 0
     enrichment = create_enrichment(nodes, lines)
-    return enrichment, u, f, enrichment.mix(lines.arrays, u, f, enrichment.policy)[0]
+    enrichment.mix(lines.arrays, u, f, np.arange(len(f)), enrichment.policy)
+    return enrichment, u, f, enrichment.policy.value.copy()
 
 
 @serial
@@ -103,7 +104,7 @@ def test_the_maximum_agrees_with_a_general_optimiser(name, noise):
 @serial
 def test_settling_keeps_b_and_takes_the_shortest_lines():
     enrichment, *_ = mixed("irregular", 1e-4)
-    arrays, (slots, shares) = enrichment.lines.arrays, enrichment.policy
+    arrays, (slots, shares, *_) = enrichment.lines.arrays, enrichment.policy
     rows, used = np.flatnonzero((shares > 0).all(axis=1)), arrays.used.copy()
     before = [shares[row] @ arrays.moments[slots[row], row] for row in rows]
     enrichment.settle()

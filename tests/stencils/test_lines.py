@@ -15,6 +15,7 @@ from helpers import (
     random_lines,
     serial,
     square,
+    uncut_lengths,
 )
 from reference import first_touch
 
@@ -64,7 +65,7 @@ def test_arms_end_at_their_length_or_their_first_touch(name):
     _, lines = random_lines(domain(name), np.random.default_rng(0))
     segments = lines.patch.outline().facets.reshape(-1, 2, 2)
     x, arms = lines.patch.points[lines.arrays.centres[filled(lines)[1]]], ends(lines)
-    for start, pair, length in list(zip(x, arms, lines.lengths(), strict=True))[::3]:
+    for start, pair, length in list(zip(x, arms, uncut_lengths(lines), strict=True))[::3]:
         for arm in pair:
             free = first_touch(start[None], arm / np.linalg.norm(arm), segments)[0]
             assert np.linalg.norm(arm) == pytest.approx(min(length, free), rel=1e-7)
