@@ -78,4 +78,5 @@ class FrameOperator:
         stencil = self._stencil
         chosen = stencil.spatial_order[elliptic[stencil.rows[stencil.spatial_order]]]
         members, widths = stencil.rows[chosen], stencil.widths[stencil.fans[0, chosen]]
-        return Groups(members, self._nodes.area[members] / widths**2)
+        # Wide arms take less notice of the steps between groups.
+        return Groups(members, self._nodes.area[members] / widths**2, gain=1.3)

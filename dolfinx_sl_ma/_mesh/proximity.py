@@ -49,7 +49,7 @@ def spatial_order(points: Floats) -> Indices:
     """Order points along a Hilbert curve (in space, Morton's), so that each run is compact."""
     if len(points) == 0:
         return np.empty(0, np.int64)
-    shifted = points - points.min(axis=0)
+    shifted = points - [axis.min() for axis in points.T]
     unit = shifted / (shifted.max() or 1.0)
     if points.shape[1] == 3:
         return np.argsort(_morton_index(unit))

@@ -2,7 +2,7 @@
 
 ILU damps the errors that vary within a stencil's width. The smoother ones would take a number of
 iterations proportional to (domain size / width), so they are solved for on groups of nodes. Where
-those are many, they are treated in the same way, twice: this is a W-cycle of multigrid.
+those are many, they are treated in the same way, several times over. This is multigrid.
 """
 
 import math
@@ -23,9 +23,8 @@ from .options import preferring
 from .stages import Correction, InTurn, Mended, Solver
 from .system import Groups, System
 
-# A function with steps has more energy than the smooth one it stands for, so a correction from
-# such functions falls short. Any factor below 2 is stable.
-_OVERCORRECTION = 1.7
+# With fewer passes on the coarse levels, the iterations would grow with their number.
+_COARSE_PASSES = 3
 _MORE_FILL = "fine_pc_factor_levels", "fine_sub_pc_factor_levels"
 # The entries of a row that follows a single line through triangles.
 _ONE_LINE = 7
@@ -76,10 +75,10 @@ class Multilevel:
         """Announce that the next matrix has these rows, of a Jacobian of the system."""
         if anywhere(comm, not self._fits(system)):
             self.free()
-            self._made_for = system.patch, system.groups
-            self._levels = coarse_levels(comm, *self._made_for)
+            self._made_for = patch, groups = system.patch, system.groups
+            self._levels = coarse_levels(comm, patch, groups)
             self._prolongations = [
-                create_matrix(comm, math.sqrt(_OVERCORRECTION) * level.membership, level)
+                create_matrix(comm, math.sqrt(groups.gain) * level.membership, level)
                 for level in self._levels
             ]
         self._comm, self._rows, self._patch = comm, rows, system.patch
@@ -139,7 +138,7 @@ class Multilevel:
         coarse = self._own(create_matrix(self._comm, rows, self._levels[depth]))
         below = self._cycle(depth + 1, coarse, rows, prefix)
         stages = [Correction(self._prolongations[depth], below, self._vectors(coarse)), smoother]
-        return InTurn(matrix, stages * (2 if depth else 1), self._vectors(matrix))
+        return InTurn(matrix, stages * (_COARSE_PASSES if depth else 1), self._vectors(matrix))
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Form and factorize all levels."""

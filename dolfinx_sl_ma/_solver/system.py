@@ -17,10 +17,13 @@ class Groups(NamedTuple):
     """Advice for the preconditioner: the owned nodes whose rows smooth in all directions.
 
     The `members` are in spatial order. The `shares` of those within one stencil add up to about 1.
+    A function with steps has more energy than the smooth one it stands for, so a correction from
+    the groups falls short, and is multiplied by `gain`. Any below 2 is stable.
     """
 
     members: Indices
     shares: Floats
+    gain: float = 1.7
 
 
 class System(Protocol):

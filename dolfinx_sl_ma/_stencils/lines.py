@@ -22,7 +22,7 @@ _BYTES_PER_LINE = {2: 100, 3: 150}
 _OTHER_BYTES_PER_NODE = {2: 1200, 3: 3000}
 # A new patch is dear. So the first reaches this share of a rank's width beyond its nodes, and each
 # further one so many times as far as is needed.
-_FIRST_REACH, _ROOM_TO_GROW = 0.07, 4.2
+_FIRST_REACH, _ROOM_TO_GROW = 0.04, 4.2
 # Tracing goes through the rows in batches, to bound its scratch memory and to notice Ctrl-C.
 _ROWS_PER_BATCH = 2**13
 

@@ -101,7 +101,7 @@ def test_lines_are_laid_in_coordinates_that_make_the_cells_round():
 
 @parallel
 def test_the_halo_grows_only_where_lines_do():
-    nodes, lines = random_lines(square(60), None)
+    nodes, lines = random_lines(square(70), None)
 
     def halo():
         return WORLD.allreduce(len(lines.patch.points) - nodes.num_owned)
