@@ -67,35 +67,34 @@ def _curves(name: str, problem: Standard) -> Iterator[tuple[str, list[Run]]]:
     known = on_square(problem, unstructured)
     sides = SIDES[:-2] if name == "kink" else SIDES
     uniform = [unstructured(n) for n in sides]
-    yield "monotone", [_ours(known, msh, False) for msh in uniform]
+    yield "default", [_ours(known, msh, False) for msh in uniform]
     yield "high order", [_ours(known, msh, True) for msh in uniform]
     if name == "blowup":
         yield "high order, graded", [_ours(known, _towards_corner(n), True) for n in SIDES[:5]]
 
 
-def _row(name: str, curves: dict[str, list[Run]]) -> Sequence[object]:
-    goal, quick = curves["agd"][-1], curves["agd, conditioning 5"][-1]
-    theirs = (
-        f"{goal.error:.1e}",
-        f"{goal.seconds:.2f}",
-        f"{quick.error:.1e}",
-        f"{quick.seconds:.2f}",
-    )
-    ours = [(run, label) for label, runs in curves.items() if "agd" not in label for run in runs]
-    as_good = [(run, label) for run, label in ours if run.error <= goal.error]
-    run, label = min(as_good, key=lambda pair: pair[0].seconds) if as_good else min(ours)
-    sooner = f"{goal.seconds / run.seconds:.1f}" if as_good else "not reached"
-    return name, *theirs, label, f"{run.dofs:,}", f"{run.error:.1e}", f"{run.seconds:.3f}", sooner
+def _rows(name: str, curves: dict[str, list[Run]]) -> Iterator[Sequence[object]]:
+    """For each of our curves, the quickest run as good as agd's finest, or else the best."""
+    goal = curves["agd"][-1]
+    for label, runs in curves.items():
+        if "agd" in label:
+            continue
+        as_good = [run for run in runs if run.error <= goal.error]
+        run = min(as_good, key=lambda r: r.seconds) if as_good else min(runs)
+        sooner = f"{goal.seconds / run.seconds:.1f}" if as_good else "not reached"
+        ours = f"{run.dofs:,}", f"{run.error:.1e}", f"{run.seconds:.3f}"
+        yield name, f"{goal.error:.1e}", f"{goal.seconds:.2f}", label, *ours, sooner
 
 
 def against_agd(page: Page, folder: Path) -> None:
     """How soon the error of agd's 129² grid is reached."""
-    header = "problem", "agd", "s", "conditioning 5", "s", "ours", "dofs", "error", "s"
+    header = "problem", "agd", "s", "ours", "dofs", "error", "s"
     page.table("Time to the error of agd on 129² points", *header, "times sooner")
     figure, grid = pictures.new_figure(3, 2, size=4.2)
     for place, (name, problem) in zip(grid, STANDARD.items(), strict=False):
         curves = dict(_curves(name, problem))
-        page.row(*_row(name, curves))
+        for row in _rows(name, curves):
+            page.row(*row)
         axes = figure.add_subplot(place, title=name, xlabel="seconds", ylabel="max error")
         for label, runs in curves.items():
             style = "s--" if "agd" in label else "o-"

@@ -1,6 +1,8 @@
 """The large problems that the benchmarks of speed and scaling share."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -9,16 +11,22 @@ from dolfinx import fem, mesh
 
 import demo_nonconvex_lshape as nonconvex
 import demo_quartic_lshape as quartic
-from dolfinx_sl_ma import MongeAmpereProblem, mesh_size
+from dolfinx_sl_ma import MongeAmpereProblem, TransportProblem, mesh_size
+from support.measures import max_error
 from support.meshes import lshape
-from support.standard import STANDARD
+from support.standard import SOLID, STANDARD, Standard
+from support.transports import WAVY
 
 
 class Case(NamedTuple):
-    """A mesh by its level of refinement, and data. Level 6 has about 169,000 nodes."""
+    """A mesh by its level of refinement, and data. Level 6 has about 169,000 nodes, or 40³ cubes.
+
+    `error` is the relative one of a solution.
+    """
 
     mesh: Callable[[int], mesh.Mesh]
     data: dict[str, Any]
+    error: Callable[[fem.Function], float]
 
 
 def _square(level: int) -> mesh.Mesh:
@@ -26,10 +34,26 @@ def _square(level: int) -> mesh.Mesh:
     return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 
 
+def _cube(level: int) -> mesh.Mesh:
+    n = round(40 * 2.0 ** (level - 6))
+    return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
+
+
+def _known(make: Callable[[int], mesh.Mesh], problem: Standard) -> Case:
+    error = partial(max_error, exact=problem.u, relative=True)
+    return Case(make, {"det": problem.det, "g": problem.u}, error)
+
+
 CASES = {
-    "quartic_lshape": Case(lshape, {"f": quartic.f, "g": quartic.exact}),
-    "nonconvex_lshape": Case(lshape, {"f": 0, "g": nonconvex.g}),
-    "kink": Case(_square, {"f": 0, "g": STANDARD["kink"].u}),
+    "quartic_lshape": Case(lshape, {"f": quartic.f, "g": quartic.exact}, quartic.EXPERIMENT.error),
+    "nonconvex_lshape": Case(lshape, {"f": 0, "g": nonconvex.g}, nonconvex.error),
+    "smooth": _known(_square, STANDARD["smooth"]),
+    "kink": _known(_square, STANDARD["kink"]),
+    "smooth, 3D": _known(_cube, SOLID["smooth"]),
+    # Only its map is known.
+    "wavy square": Case(
+        lambda level: WAVY.mesh(2.0 ** (6 - level) / 383), WAVY.data, lambda u: math.nan
+    ),
 }
 
 
@@ -48,6 +72,7 @@ def paper_stencil(msh: mesh.Mesh, m: int | None, clipping: str = "one-sided") ->
 def solved(u: fem.Function, **arguments: Any) -> Any:
     """Set up, solve from 0 and clean up. Return the report."""
     u.x.array[:] = 0
-    with MongeAmpereProblem(u, **arguments) as problem:
+    kind = TransportProblem if "source" in arguments else MongeAmpereProblem
+    with kind(u, **arguments) as problem:
         problem.solve()
     return problem.report

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median
+from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI
@@ -29,8 +30,9 @@ REPEATS = 5
 
 def poisson(V: fem.FunctionSpace) -> None:
     """The unit of time: assemble −Δu = 1, u = 0, and solve it with MUMPS."""
-    V.mesh.topology.create_connectivity(1, 2)
-    dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
     linear_problem(a, L, bcs=[fem.dirichletbc(0.0, dofs, V)]).solve()
@@ -41,8 +43,8 @@ def measure(
 ) -> dict[str, Any]:
     """Medians of alternating solves and Poisson solves, and the memory of the first solve."""
     case = CASES[name]
-    small = unknown(case.mesh(3))
-    solved(small, **case.data, **paper_stencil(small.function_space.mesh, 2, clipping))
+    small = unknown(case.mesh(4))
+    solved(small, **case.data, **paper_stencil(small.function_space.mesh, m and 2, clipping))
     poisson(small.function_space)
 
     msh = case.mesh(level)
@@ -63,32 +65,30 @@ def measure(
         "kB per dof": memory / num_dofs(u) / 1000,
         "steps": reports[0].newton_iterations,
         "krylov": reports[0].linear_iterations,
-        "directions": reports[0].num_directions,
-        "stencil": median(report.timings.stencil for report in reports),
-        "newton": median(report.timings.newton for report in reports),
+        "error": case.error(u),
     }
 
 
 def against_poisson(page: Page, folder: Path) -> None:
-    """The defaults, the paper's largest cases, and narrow stencils."""
+    """The defaults, and the paper's largest cases."""
     header = "case", "dofs", "Poisson, s", "solve, s", "units", "kB per dof", "Newton", "Krylov"
-    page.table("Against a Poisson solve", *header, "stencil, s", "Newton, s")
+    page.table("Against a Poisson solve", *header, "error")
     for name, m, clipping, repeats in (
         ("quartic_lshape", None, "one-sided", REPEATS),
-        ("nonconvex_lshape", None, "one-sided", 1),
+        ("smooth", None, "one-sided", 3),
+        ("nonconvex_lshape", None, "one-sided", 3),
         ("kink", None, "one-sided", 1),
+        ("smooth, 3D", None, "one-sided", 3),
+        ("wavy square", None, "one-sided", 3),
         ("quartic_lshape", 8, "one-sided", REPEATS),
-        ("quartic_lshape", 8, "symmetric", REPEATS),
         ("nonconvex_lshape", 64, "one-sided", REPEATS),
-        ("nonconvex_lshape", 64, "symmetric", REPEATS),
-        ("quartic_lshape", 2, "one-sided", 1),
-        ("kink", 2, "one-sided", 1),
+        ("nonconvex_lshape", 64, "symmetric", 3),
     ):
         r = isolated(measure, name, 6, m, clipping, repeats)
         label = f"{name}, m = {m}, {clipping}" if m else f"{name}, defaults"
         figures = (f"{r[key]:.2f}" for key in ("poisson", "seconds", "units", "kB per dof"))
-        phases = (f"{r[key]:.2f}" for key in ("stencil", "newton"))
-        page.row(label, f"{r['dofs']:,}", *figures, r["steps"], r["krylov"], *phases)
+        error = f"{r['error']:.1e}".replace("nan", "–")
+        page.row(label, f"{r['dofs']:,}", *figures, r["steps"], r["krylov"], error)
 
 
 def measure_checks() -> tuple[int, float, float]:
@@ -111,22 +111,22 @@ def two_ranks(page: Page, folder: Path) -> None:
     """The speed-up on a second core, and the most that this machine gives for the same work."""
 
     def time(ranks: int) -> float:
-        return isolated(measure, "quartic_lshape", 6, 8, "one-sided", 3, False, ranks=ranks)[
+        return isolated(measure, "quartic_lshape", 6, None, "one-sided", 3, False, ranks=ranks)[
             "seconds"
         ]
 
     header = "1 rank, s", "2 ranks, s", "speed-up", "two separate solves at once, s", "their gain"
-    page.table("quartic_lshape, m = 8, on two ranks", *header)
+    page.table("quartic_lshape with defaults, on two ranks", *header)
     with ThreadPoolExecutor(2) as pool:
         # Alternating runs even out the machine's changing load.
-        runs = [[time(1), time(2), np.mean(list(pool.map(time, [1, 1])))] for _ in range(4)]
+        runs = [[time(1), time(2), np.mean(list(pool.map(time, [1, 1])))] for _ in range(3)]
     one, two, separate = np.median(runs, axis=0)
     page.row(*(f"{x:.2f}" for x in (one, two, one / two, separate, 2 * one / separate)))
 
 
 def growth(page: Page, folder: Path) -> None:
-    """The default stencil on 16 times the dofs. It needs about 8 GB."""
-    header = "dofs", "directions", "Newton", "Krylov", "seconds", "kB per dof", "time ratio"
+    """The default stencil on 16 times the dofs. It needs about 7 GB."""
+    header = "dofs", "Newton", "Krylov", "seconds", "kB per dof", "time ratio"
     page.table("quartic_lshape with defaults", *header)
     runs = []
     for level, repeats in ((6, 3), (7, 1), (8, 1)):
@@ -134,7 +134,7 @@ def growth(page: Page, folder: Path) -> None:
             r := isolated(measure, "quartic_lshape", level, None, "one-sided", repeats, False)
         )
         figures = r["seconds"], r["kB per dof"], r["seconds"] / runs[0]["seconds"]
-        counts = r["directions"], r["steps"], r["krylov"]
+        counts = r["steps"], r["krylov"]
         page.row(f"{r['dofs']:,}", *counts, *(f"{x:.1f}" for x in figures))
 
 
@@ -162,29 +162,29 @@ def start_up(page: Page, folder: Path) -> None:
     page.row("the same with an empty compile cache", f"{cold:.2f}", f"{cold - warm:.2f}")
 
 
-def measure_second_solve(level: int) -> list[tuple[float, int]]:
+def measure_second_solve(name: str) -> list[tuple[float, int]]:
     """The median time and the steps of a first solve, and of one after f has changed by 1%."""
-    case, runs = CASES["quartic_lshape"], []
-    msh, factor = case.mesh(level), np.ones(1)
-
-    def f(x: Any) -> Any:
-        return factor * case.data["f"](x)
-
-    for _ in range(REPEATS):
-        with MongeAmpereProblem(unknown(msh), f=f, g=case.data["g"]) as problem:
+    case, runs, factor = CASES[name], [], np.ones(1)
+    msh, (key, power) = case.mesh(6), ("f", 1) if "f" in case.data else ("det", 2)
+    data = case.data | {key: lambda x: factor**power * case.data[key](x)}
+    for _ in range(3):
+        start = perf_counter()
+        with MongeAmpereProblem(unknown(msh), **data) as problem:
             for factor[0] in (1.0, 1.01):
-                runs.append((seconds(problem.solve), problem.report.newton_iterations))
+                problem.solve()
+                runs.append((perf_counter() - start, problem.report.newton_iterations))
+                start = perf_counter()
     return np.median(np.reshape(runs, (-1, 2, 2)), axis=0).tolist()
 
 
 def second_solve(page: Page, folder: Path) -> None:
     """One step of a time loop."""
-    header = "refinements", "first, s", "Newton", "second, s", "Newton", "ratio"
-    page.table("quartic_lshape with defaults, again after f has changed by 1%", *header)
-    for level in (4, 6):
-        (first, steps), (second, more) = isolated(measure_second_solve, level)
+    header = "case", "first, s", "Newton", "second, s", "Newton", "ratio"
+    page.table("With defaults, again after f has changed by 1%", *header)
+    for name in ("smooth", "quartic_lshape"):
+        (first, steps), (second, more) = isolated(measure_second_solve, name)
         figures = f"{first:.2f}", int(steps), f"{second:.2f}", int(more), f"{second / first:.2f}"
-        page.row(level, *figures)
+        page.row(name, *figures)
 
 
 def measure_baseline(level: int) -> dict[str, float]:

@@ -69,7 +69,7 @@ class Multilevel:
         if self._made_for is None:
             return False
         patch, groups = self._made_for
-        return patch is system.patch and all(map(np.array_equal, groups, system.groups))
+        return patch is system.patch and all(map(np.array_equal, groups[:2], system.groups[:2]))
 
     def prepare(self, comm: MPI.Comm, system: System, rows: csr_array) -> None:
         """Announce that the next matrix has these rows, of a Jacobian of the system."""
