@@ -235,15 +235,17 @@ def _best_of_all(table: Floats, used: int, f: float, start: Basis) -> tuple[Mixt
     best = _best_of_three(_line(table, i), _line(table, j), _line(table, k), f)
     if best[0] == -np.inf or not used >> i & used >> j & used >> k & 1:
         best, basis = best_single(table, used, f)
+    hopeful = used
     for _ in range(_MAX_PIVOTS):
         B = blended(table, best, basis)
         pull = f / math.sqrt(_product(B, B))
-        entering, steepest = -1, best[0] + 64 * EPS * (abs(B[3]) + pull * B[0] ** 2)
+        entering, steepest, level = -1, 0.0, best[0] + 64 * EPS * (abs(B[3]) + pull * B[0] ** 2)
         for slot in range(len(table)):
-            if used >> slot & 1:
-                slope = pull * _product(B, _line(table, slot)) - table[slot, 3]
-                if slope > steepest:
-                    entering, steepest = slot, slope
+            if hopeful >> slot & 1:
+                # Per trace, or the longest lines would always come first.
+                slope = pull * _product(B, _line(table, slot)) - table[slot, 3] - level
+                if slope > steepest * table[slot, 0]:
+                    entering, steepest = slot, slope / table[slot, 0]
         if entering < 0:
             break
         new, before, old = _line(table, entering), best[0], basis
@@ -257,8 +259,8 @@ def _best_of_all(table: Floats, used: int, f: float, start: Basis) -> tuple[Mixt
             mixture = _best_of_two(new, _line(table, first), f)
             if mixture[0] > best[0]:
                 best, basis = mixture, (entering, first, first)
-        if best[0] == before:
-            break
+        # Rounding may hide this line's gain, and still not another's.
+        hopeful = used if best[0] > before else hopeful & ~(1 << entering)
     return best, basis
 
 

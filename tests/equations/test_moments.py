@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from dolfinx_sl_ma._equations.enrichment import create_enrichment
 from dolfinx_sl_ma._equations.moments import MomentOperator
 from dolfinx_sl_ma._equations.planar_mixing import FREE_MOMENT, TRIANGLES, mix
+from dolfinx_sl_ma._stencils.moments import LineArrays, Policy
 from dolfinx_sl_ma._stencils.planar_lines import BASE_SLOTS, WINDOW_CENTRE
 from helpers import DOMAINS, domain, everywhere, random_lines, serial, square
 from operators import assert_comparison, assert_m_matrix_and_derivative
@@ -117,3 +118,29 @@ def test_mixing_the_changed_rows_alone_gives_the_whole_residual():
         assert everywhere(after - before) > 1e-4
         before = MomentOperator(nodes, enrichment).evaluate(v, f)[0]
         np.testing.assert_allclose(after, before, atol=1e-14)
+
+
+def test_very_long_lines_do_not_hide_a_better_short_one():
+    """Beside a singular line, all that are long have steep slopes, and next to nothing to gain."""
+    rng, count = np.random.default_rng(0), 2000
+    lengths = np.array([0.3] * 8 + [6, 23, 23] + [1e4] * 5)[:, None]
+    angles = np.append(np.pi / 4 * np.arange(8), [-0.4, -0.2, -0.2, *(0.003 * np.arange(5) - 0.35)])
+    moments = np.zeros((16, count, 3))
+    radius = lengths - rng.uniform(0.02, 0.1, (16, count))
+    radius[0] = lengths[0] * (1 - 2e-12)
+    moments[..., 0] = lengths
+    moments[..., 1], moments[..., 2] = (
+        radius * np.array([np.cos(angles), np.sin(angles)])[..., None]
+    )
+    delta = np.array([0.2] + [10] * 7 + [1.7, 2, 9] + [1e6] * 5)[:, None] * rng.uniform(
+        1, 1.1, (16, count)
+    )
+    # Each line has a node of its own, at which u is its δ.
+    vertices, weights = np.zeros((16, count, 6), np.int32), np.zeros((16, count, 6))
+    vertices[..., 0], weights[..., 0] = 1 + np.arange(delta.size).reshape(delta.shape), 1
+    used, rows = np.full(count, 2**16 - 1), np.arange(count)
+    lines = LineArrays(np.zeros(count, np.int64), used, vertices, weights, moments)
+    policy, f = Policy.idle(count, 3), rng.uniform(0.5, 1.2, count)
+    mix(lines, np.append(0, delta), f, rows, policy)
+    a, b, c = (moments[8] + moments[9]).T / 2
+    assert np.all(policy.value >= f * np.sqrt(a**2 - b**2 - c**2) - (delta[8] + delta[9]) / 2)
