@@ -32,8 +32,8 @@ class Enrichment(Protocol):
     def resume(self) -> None:
         """Get ready to follow another solution, from the present windows if that is possible."""
 
-    def follow(self, v: Floats, f: Floats) -> bool:
-        """Move the windows one step towards what v needs. Return whether any has moved. Collective.
+    def follow(self, v: Floats, f: Floats, rows: Indices) -> bool:
+        """Move these rows' windows a step towards what v needs. Return whether any has. Collective.
 
         `v` is given on the patch, and the policy is the best for it. `f` is in local coordinates.
         """

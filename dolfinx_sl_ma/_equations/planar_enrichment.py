@@ -135,11 +135,11 @@ class PlanarEnrichment:
         """There is nothing to do, since the lines mix within fixed triangles."""
         return False
 
-    def _advice(self, v: Floats, f: Floats) -> tuple[Indices, Advice]:
-        """The rows that have a window or need one, and the advice for them."""
+    def _advice(self, v: Floats, f: Floats, rows: Indices) -> tuple[Indices, Advice]:
+        """Those of the rows that have a window or need one, and the advice for them."""
         arrays = self.lines.arrays
         in_the_middle = (self.policy.shares[:, 2] > 0) & (self.policy.slots[:, 2] & 1 == 0)
-        rows = np.flatnonzero(~in_the_middle | (arrays.used != BASE_SLOTS))
+        rows = rows[(~in_the_middle | (arrays.used != BASE_SLOTS))[rows]]
         advice = Advice(np.empty(len(rows), bool), *np.empty((2, len(rows))))
         _fill_advice(arrays, v, f, self.policy.slots, rows, advice)
         concerned = advice.on_rim | (self.levels[rows] > 0)
@@ -155,9 +155,9 @@ class PlanarEnrichment:
         lengths = (np.fmin(margin * REACH * advice.anisotropy, across) for margin in (1, _AMPLE))
         return [np.maximum(np.ceil(np.log2(k / _RUNG)), 1).astype(np.int64) for k in lengths]
 
-    def follow(self, v: Floats, f: Floats) -> bool:
+    def follow(self, v: Floats, f: Floats, rows: Indices) -> bool:
         """Move the windows one step. Return whether any has moved. Collective."""
-        lines, (rows, advice) = self.lines, self._advice(v, f)
+        lines, (rows, advice) = self.lines, self._advice(v, f, rows)
         before, angles = self.levels[rows], advice.angle
         turn = (angles - self._angles[rows]) / np.pi
         offset = np.where(before > 0, np.pi * np.abs(turn - np.round(turn)) / _spacing(before), 0)

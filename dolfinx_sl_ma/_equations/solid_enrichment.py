@@ -93,10 +93,10 @@ class SolidEnrichment:
             axes, long, _APART * np.minimum(middle, long), np.clip(REACH * middle, base, long)
         )
 
-    def follow(self, v: Floats, f: Floats) -> bool:
+    def follow(self, v: Floats, f: Floats, rows: Indices) -> bool:
         """Move the windows one step. Return whether any has moved. Collective."""
         lines = self.lines
-        rows = np.flatnonzero((self.policy.shares == 0).any(axis=1))
+        rows = rows[(self.policy.shares[rows] == 0).any(axis=1)]
         wanted = self._wanted(rows, v, f)
         moved = wanted.differ_from(_Windows(*(array[rows] for array in self._windows)))
         if not anywhere(self._nodes.comm, moved.any()):

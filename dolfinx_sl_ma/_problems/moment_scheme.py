@@ -10,9 +10,11 @@ from .._equations.enrichment import Enrichment, create_enrichment
 from .._equations.equation import BoundaryRule, Equation, Source
 from .._equations.moments import MomentOperator
 from .._equations.poisson import poisson_system
+from .._equations.sources import GivenSource
 from .._mesh.nodes import Nodes
 from .._solver.system import Phase, one_step
 from .._stencils.lines import Lines
+from .local_rounds import LocalRounds
 from .posed import Posed
 from .posed_transport import PosedTransport
 from .report import Stopwatch
@@ -79,24 +81,45 @@ class _Course:
 
     def rounds(self, watch: Stopwatch) -> Iterator[Phase]:
         """Move the lines and take a step, until that changes little."""
-        enrichment = self._enrichment
-        cells_across = self._nodes.num_global ** (1 / self._nodes.dimension)
-        for _ in range(round(cells_across**2).bit_length() + _SPARE_ROUNDS):
+        enrichment, every_row = self._enrichment, np.arange(len(self._nodes.interior))
+        squared_width = self._nodes.num_global ** (2 / self._nodes.dimension)
+        settled = _SETTLED / squared_width
+        for _ in range(round(squared_width).bit_length() + _SPARE_ROUNDS):
             with watch.timing("stencil"):
-                moved = enrichment.follow(*self._operator.last)
+                moved = enrichment.follow(*self._operator.last, every_row)
             if not moved and self._last_step < _SMALL_STEP:
                 return
+            start = self._after_local_rounds(settled)
             if self._operator.patch is not enrichment.lines.patch:
                 self._set_up()
-            yield self._steps_until(
-                lambda taken: True, self._rtol if self.has_many_windows() else None
-            )
-            if self._last_step < _SETTLED / cells_across**2:
+            rtol = self._rtol if self.has_many_windows() else None
+            yield self._steps_until(lambda taken: True, rtol)._replace(start=start)
+            if self._last_step < settled:
                 return
+
+    def _after_local_rounds(self, settled: float) -> Floats | None:
+        """A better iterate, if only a small part of the mesh is in want of rounds."""
+        # They hold f fixed, and where long lines abound they lead to worse ones.
+        if not isinstance(self._source, GivenSource) or self.is_sensitive():
+            return None
+        groups, f = self.equation.groups, self._operator.last[1]
+        local = LocalRounds(self._nodes, self._enrichment, groups, f)
+        if (rows := local.troubled_rows()) is None:
+            return None
+        elsewhere = self._enrichment.levels > 0
+        elsewhere[rows] = False
+        if _share(self._nodes, elsewhere) > _SENSITIVE_AREA:
+            return None
+        self._v = local.settle(self._v, rows, settled)
+        return self._v
 
     def has_many_windows(self) -> bool:
         """Otherwise it hardly matters to the result how they came about."""
         return _share(self._nodes, self._enrichment.levels > 0) > _SENSITIVE_AREA
+
+    def is_sensitive(self) -> bool:
+        """Whether the result depends on the iterates that led to the lines."""
+        return _share(self._nodes, self._enrichment.levels >= _SENSITIVE_LEVEL) > _SENSITIVE_AREA
 
     def settle(self) -> None:
         if self._enrichment.settle():
@@ -152,10 +175,6 @@ class MomentScheme:
         sensitive = self._was_sensitive or _vanishes_somewhere(nodes, posed.source)
         return posed._replace(guess=None) if sensitive and self._laid_for is None else posed
 
-    def _is_sensitive(self, nodes: Nodes) -> bool:
-        assert self._enrichment is not None
-        return _share(nodes, self._enrichment.levels >= _SENSITIVE_LEVEL) > _SENSITIVE_AREA
-
     def phases(
         self, nodes: Nodes, posed: Posed | PosedTransport, share: float, earlier: Floats | None
     ) -> Iterator[Phase]:
@@ -178,12 +197,12 @@ class MomentScheme:
                 yield course.poisson_step()
             yield course.first_look()
             for phase in course.rounds(self._watch):
-                if not cold and repeatable and self._is_sensitive(nodes):
+                if not cold and repeatable and course.is_sensitive():
                     yield from self.phases(nodes, repeatable._replace(guess=None), share, None)
                     return
                 yield phase
             course.settle()
-            self._was_sensitive = self._is_sensitive(nodes)
+            self._was_sensitive = course.is_sensitive()
             self._laid_for = repeatable
         yield Phase(course.equation)
 

@@ -8,8 +8,7 @@ from scipy.sparse import csr_array
 from .._base.arrays import Indices, Rows
 from .._base.jit import kernel
 from .._base.parallel import reduced
-from .._mesh.halo import Patch
-from .system import Groups
+from .system import Groups, Unknowns
 
 _MIN_GROUPS = 30
 _MIN_GROUP_SIZE = 16
@@ -88,17 +87,17 @@ def has_coarse_level(comm: MPI.Comm, groups: Groups) -> bool:
     return bool(reduced(comm, np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE).sum()) >= _MIN_GROUPS)
 
 
-def coarse_levels(comm: MPI.Comm, patch: Patch, groups: Groups) -> list[Level]:
+def coarse_levels(comm: MPI.Comm, unknowns: Unknowns, groups: Groups) -> list[Level]:
     """From groups as large as their stencils down to a few, or none at all. Collective."""
     if not has_coarse_level(comm, groups):
         return []
     # Cut the members into runs whose shares add up to about 1.
     filled = np.cumsum(np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE)).astype(np.int64)
     ranges = np.append(0, np.cumsum(comm.allgather(filled.max(initial=-1) + 1)))
-    group = np.full(patch.owned.stop - patch.owned.start, -1.0)
+    group = np.full(unknowns.owned.stop - unknowns.owned.start, -1.0)
     group[groups.members] = ranges[comm.rank] + filled
-    on_patch = patch.gather(group).astype(np.int64)
-    levels = [Level(comm.rank, ranges, groups.members, on_patch, patch.owned)]
+    of_columns = unknowns.gather(group).astype(np.int64)
+    levels = [Level(comm.rank, ranges, groups.members, of_columns, unknowns.owned)]
     while levels[-1].ranges[-1] > max(_MAX_COARSEST, comm.size):
         levels.append(levels[-1].merged(comm.rank))
     return levels

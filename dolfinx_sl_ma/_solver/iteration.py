@@ -73,6 +73,8 @@ class Iteration:
         """Go on to the next system."""
         self._linear: Linear | None = None
         self._phase = next(self._phases)
+        if self._phase.start is not None:
+            self.v = self._phase.start
         self._phase_start = len(self._progress.steps)
         self._evaluated_at: Floats | None = None
         self._check_below = np.inf
@@ -105,7 +107,7 @@ class Iteration:
             matrix = create_matrix(self._comm, linear.jacobian(), linear.patch)
             snes.setJacobian(snes.getJacobian()[2][0], matrix, matrix)
             retire(matrix)
-        self._multilevel.prepare(self._comm, linear, linear.jacobian())
+        self._multilevel.prepare(self._comm, linear.patch, linear.groups, linear.jacobian())
 
     def test(
         self, snes: PETSc.SNES, count: int, norms: Norms, users: ConvergenceTest | None
@@ -155,6 +157,8 @@ class Iteration:
         self.next_phase()
         if goes_on := self.in_last_phase and self._phase.system is phase.system:
             self._linear, self._evaluated_at = linear, self.v
+        if self._phase.start is not None:
+            snes.getSolution().array[:] = self.v
         residual = snes.getFunction()[0].array[:] = self._residual(self.v)
         snes.setFunctionNorm(norm := reduced(self._comm, residual @ residual) ** 0.5)
         self._begin_phase(snes, norm)

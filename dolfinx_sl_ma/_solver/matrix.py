@@ -1,25 +1,14 @@
 """PETSc matrices whose sparsity pattern changes with every Newton step."""
 
-from typing import Protocol
-
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .._base.arrays import Indices, Rows
+from .._base.arrays import Rows
 from .._base.jit import kernel
-
-
-class Columns(Protocol):
-    """The rising global numbers of the columns that a rank's rows use, and those that it owns."""
-
-    @property
-    def global_index(self) -> Indices: ...
-
-    @property
-    def owned(self) -> slice: ...
+from .system import Columns
 
 
 @kernel

@@ -15,13 +15,12 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from .._base.parallel import anywhere, reduced
-from .._mesh.halo import Patch
 from .coarsening import Level, coarse_levels
-from .links import find_links
 from .matrix import create_matrix
 from .options import preferring
 from .stages import Correction, InTurn, Mended, Solver
-from .system import Groups, System
+from .subsets import find_links
+from .system import Groups, Unknowns
 
 # With fewer passes on the coarse levels, the iterations would grow with their number.
 _COARSE_PASSES = 3
@@ -55,7 +54,7 @@ class Multilevel:
     def forget(self) -> None:
         """Drop the PETSc objects, and leave them to the garbage collector. Not collective."""
         self.__dict__.clear()
-        self._made_for: tuple[Patch, Groups] | None = None
+        self._made_for: tuple[Unknowns, Groups] | None = None
         self._levels: list[Level] = []
         self._prolongations: list[PETSc.Mat] = []
         self._owned: list[PETSc.Object] = []
@@ -65,23 +64,21 @@ class Multilevel:
         ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         ksp.getPC().setPythonContext(self)
 
-    def _fits(self, system: System) -> bool:
-        if self._made_for is None:
+    def _fits(self, unknowns: Unknowns, groups: Groups) -> bool:
+        if self._made_for is None or self._made_for[0] is not unknowns:
             return False
-        patch, groups = self._made_for
-        return patch is system.patch and all(map(np.array_equal, groups[:2], system.groups[:2]))
+        return all(map(np.array_equal, self._made_for[1][:2], groups[:2]))
 
-    def prepare(self, comm: MPI.Comm, system: System, rows: csr_array) -> None:
-        """Announce that the next matrix has these rows, of a Jacobian of the system."""
-        if anywhere(comm, not self._fits(system)):
+    def prepare(self, comm: MPI.Comm, unknowns: Unknowns, groups: Groups, rows: csr_array) -> None:
+        """Announce that the next matrix has these rows."""
+        if anywhere(comm, not self._fits(unknowns, groups)):
             self.free()
-            self._made_for = patch, groups = system.patch, system.groups
-            self._levels = coarse_levels(comm, patch, groups)
+            self._made_for, self._levels = (unknowns, groups), coarse_levels(comm, unknowns, groups)
             self._prolongations = [
                 create_matrix(comm, math.sqrt(groups.gain) * level.membership, level)
                 for level in self._levels
             ]
-        self._comm, self._rows, self._patch = comm, rows, system.patch
+        self._comm, self._rows, self._unknowns = comm, rows, unknowns
 
     def free(self) -> None:
         """Free the PETSc objects."""
@@ -114,13 +111,13 @@ class Multilevel:
 
     def _across_ranks(self, smoother: Solver) -> Solver:
         """Mend the smoother, which ignores the entries that link ranks, around those."""
-        links = find_links(self._comm, self._rows, self._patch)
+        links = find_links(self._comm, self._rows, self._unknowns)
         if links is None:
             return smoother
-        rows = self._own(create_matrix(self._comm, links.rows, self._patch))
-        block = self._own(create_matrix(self._comm, links.block, links))
+        rows = self._own(create_matrix(self._comm, self._rows[links.chosen], self._unknowns))
+        block = self._own(create_matrix(self._comm, links.block(self._rows), links))
         solver = self._factorized(block, "asm", "dolfinx_sl_ma_links_")
-        return Mended(smoother, links.unknowns, rows, solver, self._vectors(block))
+        return Mended(smoother, links.chosen, rows, solver, self._vectors(block))
 
     def _cycle(self, depth: int, matrix: PETSc.Mat, rows: csr_array, prefix: str) -> Solver:
         """The solver for the matrix that has been projected `depth` times."""

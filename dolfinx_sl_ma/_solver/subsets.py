@@ -1,45 +1,61 @@
-"""The rows of a distributed matrix that refer to other ranks' unknowns."""
-
-from typing import NamedTuple
+"""Some of a system's unknowns, as a system of their own."""
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Indices
+from .._base.arrays import Floats, Indices
 from .._base.parallel import reduced
-from .._mesh.halo import Patch
+from .system import Groups, Unknowns
 
 # Beyond this share of all rows, they cost as much to treat as the iterations that this saves.
-_FEW = 0.2
+_FEW_LINKS = 0.2
 
 
-class Links(NamedTuple):
-    """Those rows, and the owned unknowns that they belong to.
+class Subset:
+    """The `Unknowns` that are left of others. Construction is collective."""
 
-    Attributes:
-        block: Their columns for such unknowns alone. The last two attributes are its `Columns`.
-    """
+    def __init__(self, comm: MPI.Comm, whole: Unknowns, chosen: Indices) -> None:
+        """`chosen` are this rank's, in rising order."""
+        self.chosen, self._whole = chosen, whole
+        self._size = whole.owned.stop - whole.owned.start
+        first = sum(comm.allgather(len(chosen))[: comm.rank])
+        numbers = (
+            whole.gather(self._embedded(first + np.arange(1.0, len(chosen) + 1, dtype=float))) - 1
+        )
+        self._columns = np.flatnonzero(numbers >= 0)
+        self.global_index: Indices = numbers[self._columns].astype(np.int64)
+        start = int(self._columns.searchsorted(whole.owned.start))
+        self.owned = slice(start, start + len(chosen))
 
-    unknowns: Indices
-    rows: csr_array
-    block: csr_array
-    global_index: Indices
-    owned: slice
+    def _embedded(self, owned: Floats) -> Floats:
+        values = np.zeros(self._size)
+        values[self.chosen] = owned
+        return values
+
+    def gather(self, owned: Floats) -> Floats:
+        """Extend values at the owned unknowns to all that their rows refer to. Collective."""
+        return self._whole.gather(self._embedded(owned))[self._columns]
+
+    def block(self, rows: csr_array) -> csr_array:
+        """Its own rows and columns of the whole matrix."""
+        return rows[self.chosen][:, self._columns]
+
+    def groups(self, of_whole: Groups) -> Groups:
+        """Its part of these."""
+        place = np.full(self._size, -1)
+        place[self.chosen] = np.arange(len(self.chosen))
+        members = place[of_whole.members]
+        return of_whole._replace(
+            members=members[members >= 0], shares=of_whole.shares[members >= 0]
+        )
 
 
-def find_links(comm: MPI.Comm, rows: csr_array, patch: Patch) -> Links | None:
-    """Those among a matrix's rows, unless there are none or many. Collective."""
-    first, stop = patch.owned.start, patch.owned.stop
-    foreign = np.flatnonzero((rows.indices < first) | (rows.indices >= stop)).astype(np.int32)
-    unknowns = np.unique(rows.indptr.searchsorted(foreign, side="right") - 1)
-    counts = comm.allgather(len(unknowns))
-    if not 0 < sum(counts) < _FEW * reduced(comm, rows.shape[0]):
-        return None
-    numbers = np.full(rows.shape[0], -1.0)
-    numbers[unknowns] = sum(counts[: comm.rank]) + np.arange(len(unknowns))
-    on_patch, theirs = patch.gather(numbers), rows[unknowns]
-    columns = np.flatnonzero(on_patch >= 0)
-    owned = slice(*columns.searchsorted([first, stop]).tolist())
-    return Links(unknowns, theirs, theirs[:, columns], on_patch[columns].astype(np.int64), owned)
+def find_links(comm: MPI.Comm, rows: csr_array, unknowns: Unknowns) -> Subset | None:
+    """Those whose rows refer to other ranks, unless they are none or many. Collective."""
+    owned = unknowns.owned
+    foreign = np.flatnonzero((rows.indices < owned.start) | (rows.indices >= owned.stop))
+    linking = np.unique(rows.indptr.searchsorted(foreign.astype(np.int32), side="right") - 1)
+    count, total = reduced(comm, [len(linking), rows.shape[0]])
+    return Subset(comm, unknowns, linking) if 0 < count < _FEW_LINKS * total else None

@@ -13,6 +13,23 @@ from .._mesh.halo import Patch
 Stop = Callable[[list[float], Floats], bool]
 
 
+class Columns(Protocol):
+    """The columns of a distributed matrix that a rank's rows use."""
+
+    @property
+    def global_index(self) -> Indices: ...
+
+    @property
+    def owned(self) -> slice: ...
+
+
+class Unknowns(Columns, Protocol):
+    """Those of a system, such as the nodes of a `Patch`."""
+
+    def gather(self, owned: Floats) -> Floats:
+        """Extend values at the owned ones to all. Collective."""
+
+
 class Groups(NamedTuple):
     """Advice for the preconditioner: the owned nodes whose rows smooth in all directions.
 
@@ -66,11 +83,13 @@ class Phase(NamedTuple):
         until: Ends the phase. It is None for the last one, whose system is the one to be solved.
             If that is the system of the phase before, it must not have changed.
         krylov_tolerance: Replaces the default `ksp_rtol`, but never the user's.
+        start: Replaces the last iterate.
     """
 
     system: System
     until: Stop | None = None
     krylov_tolerance: float | None = None
+    start: Floats | None = None
 
 
 def one_step(steps: list[float], v: Floats) -> bool:

@@ -9,13 +9,11 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.sparse import csr_array, diags_array
 
 from .._base.arrays import EPS, Floats
 from .._base.parallel import largest, reduced, spread
-from .matrix import create_matrix
-from .preconditioner import Multilevel
+from .linear import PrivateSolver
 from .system import Linear
 
 # A Newton step leaves at most this share of the linear system's residual.
@@ -55,29 +53,11 @@ def is_newton_step(comm: MPI.Comm, linear: Linear, step: Floats, tolerance: Tole
 
 
 def distance(comm: MPI.Comm, linear: Linear, tolerance: Tolerance, max_iterations: int) -> float:
-    """The Newton step as a multiple of the tolerance, or inf if it is not found. Collective.
-
-    No option reaches the linear solver here.
-    """
-    weights = tolerance.row_weights(linear)
-    rows = csr_array(diags_array(weights) @ linear.jacobian())
-    matrix, multilevel = create_matrix(comm, rows, linear.patch), Multilevel()
-    multilevel.prepare(comm, linear, rows)
-    step, right = matrix.createVecs()
-    right.array[:] = weights * linear.at_origin
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOptionsPrefix("dolfinx_sl_ma_verdict_")
-    ksp.setType(PETSc.KSP.Type.GMRES)
-    ksp.setGMRESRestart(100)
-    ksp.setPCSide(PETSc.PC.Side.RIGHT)
-    ksp.setTolerances(rtol=_TRUE_STEP / 10, atol=0, max_it=max_iterations)
-    multilevel.attach(ksp)
-    ksp.setOperators(matrix)
-    ksp.solve(right, step)
-    values = np.array(step.array_r)
-    multilevel.free()
-    for item in (ksp, matrix, step, right):
-        item.destroy()
-    return (
-        tolerance.used_by(values) if is_newton_step(comm, linear, values, tolerance) else math.inf
+    """The Newton step as a multiple of the tolerance, or inf if it is not found. Collective."""
+    weights, solver = (
+        tolerance.row_weights(linear),
+        PrivateSolver(comm, linear.patch, linear.groups),
     )
+    rows = csr_array(diags_array(weights) @ linear.jacobian())
+    step = solver.solve(rows, weights * linear.at_origin, _TRUE_STEP / 10, max_iterations)
+    return tolerance.used_by(step) if is_newton_step(comm, linear, step, tolerance) else math.inf

@@ -173,13 +173,15 @@ class Lines:
                 squares[:, batch] = by_line.min(axis=0), by_line.max(axis=0)
         return np.sqrt(squares)
 
-    def matrix(self, slots: Indices, factors: Floats) -> csr_array:
+    def matrix(
+        self, slots: Indices, factors: Floats, rows: Indices | slice = slice(None)
+    ) -> csr_array:
         """The matrix of u ↦ −Σⱼ `factors[row, j]` δ(`slots[row, j]`), for u on the patch.
 
-        It is valid until the next call.
+        It has these `rows` only, and is valid until the next call.
         """
-        chosen = np.arange(len(slots))[:, None] + len(slots) * slots.astype(np.int64)
-        return self._matrix.combine(self.patch, self.arrays.centres, chosen, -factors)
+        chosen = np.arange(len(slots))[rows, None] + len(slots) * slots[rows].astype(np.int64)
+        return self._matrix.combine(self.patch, self.arrays.centres[rows], chosen, -factors[rows])
 
     @property
     def slopes(self) -> LineSlopes:

@@ -6,6 +6,7 @@ import pytest
 import demo_nonconvex_data
 import demo_nonconvex_lshape
 from dolfinx_sl_ma import MongeAmpereProblem
+from dolfinx_sl_ma._problems import local_rounds
 from helpers import (
     SELF,
     SMOOTH,
@@ -227,3 +228,14 @@ def test_the_report_describes_the_lines():
     assert short.num_directions == 8 < long.num_directions <= 16
     assert short.stencil_width == pytest.approx(np.array([1, 1.4]) * (4 / 3) ** 0.5 / 16)
     assert long.stencil_width[1] > 8 * long.stencil_width[0]
+
+
+def test_rounds_on_a_small_part_save_steps_and_cost_no_accuracy(monkeypatch):
+    """The solution is degenerate at a corner, and nowhere else."""
+    msh, exact = square(128), lambda x: (x**2).sum(axis=0) ** 2
+    data = {"det": lambda x: 48 * exact(x), "g": exact}
+    whole, slow = solved(msh, **data)
+    monkeypatch.setattr(local_rounds, "_MIN_NODES", 0)
+    local, quick = solved(msh, **data)
+    assert quick.newton_iterations < slow.newton_iterations
+    assert everywhere(local.x.array - whole.x.array) < max_error(whole, exact) / 10

@@ -1,0 +1,78 @@
+"""Rounds of the moment scheme on the small part of the mesh that still needs them.
+
+Beside a corner, or where f vanishes at a point, a few hundred nodes may need many rounds after all
+others have settled. Each would cost a Newton step on the whole mesh.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from .._base.arrays import Floats, Indices
+from .._base.parallel import largest, reduced
+from .._equations.enrichment import Enrichment
+from .._mesh.nodes import Nodes
+from .._solver.linear import PrivateSolver
+from .._solver.subsets import Subset
+from .._solver.system import Groups
+
+# On a smaller mesh, a round costs about as much on a part as on the whole.
+_MIN_NODES = 20_000
+# The part is made of the boxes of a grid, so that it is the same on any number of ranks.
+_BOXES_ACROSS = 32
+# It has those within `_NEAR` boxes of a residual above `_HIGH` times the largest.
+_NEAR, _HIGH = 2, 0.2
+# A part with more than this share of the nodes would save little.
+_SMALL_PART = 0.2
+# The next whole step changes the part by about this share of its first step, so less is in vain.
+_GAIN = 1e-2
+_MAX_ROUNDS, _MAX_ITERATIONS = 12, 100
+
+
+class LocalRounds(NamedTuple):
+    """For an enrichment whose policy is the best for v, and for the local f. All collective."""
+
+    nodes: Nodes
+    enrichment: Enrichment
+    groups: Groups
+    f: Floats
+
+    def troubled_rows(self) -> Indices | None:
+        """The rows around those with large residuals, or None unless they are a small part."""
+        nodes, residual = self.nodes, np.abs(self.enrichment.policy.value)
+        if nodes.num_global < _MIN_NODES:
+            return None
+        comm, grid = nodes.comm, (_BOXES_ACROSS,) * nodes.dimension
+        shares = (nodes.points[nodes.interior] - nodes.low) / (nodes.high - nodes.low)
+        boxes = np.ravel_multi_index(tuple((grid * shares).astype(np.int32).T), grid, mode="clip")
+        high = boxes[residual > _HIGH * largest(comm, residual)]
+        marked = reduced(comm, np.bincount(high, minlength=np.prod(grid))).reshape(grid) > 0
+        rows = np.flatnonzero(maximum_filter(marked, 2 * _NEAR + 1).ravel()[boxes])
+        return rows if 0 < reduced(comm, len(rows)) < _SMALL_PART * nodes.num_global else None
+
+    def settle(self, v: Floats, rows: Indices, enough: float) -> Floats:
+        """Take rounds on these rows, at most until a step is small `enough`. Return the new v."""
+        nodes, enrichment, groups, f = self
+        comm, lines, policy = nodes.comm, enrichment.lines, enrichment.policy
+        v = v.copy()
+        for _ in range(_MAX_ROUNDS):
+            part = Subset(comm, lines.patch, nodes.interior[rows])
+            enrichment.mix(
+                lines.arrays, lines.patch.gather(v), f, rows[lines.changed[rows]], policy
+            )
+            lines.changed[rows] = False
+            block = part.block(lines.matrix(policy.slots, policy.shares, rows))
+            solver = PrivateSolver(comm, part, part.groups(groups))
+            step = solver.solve(block, policy.value[rows], _GAIN, _MAX_ITERATIONS)
+            # A monotone block is far from singular, but its solver may still fail.
+            if not (size := largest(comm, np.abs(step))) < 1:
+                break
+            v[part.chosen] -= step
+            if size < (enough := max(enough, _GAIN * size)):
+                break
+            on_patch = lines.patch.gather(v)
+            enrichment.mix(lines.arrays, on_patch, f, rows, policy)
+            enrichment.follow(on_patch, f, rows)
+        lines.changed[rows] = True
+        return v

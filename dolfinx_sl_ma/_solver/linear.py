@@ -1,0 +1,43 @@
+"""A linear solver of the package's own, which no option reaches."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from .._base.arrays import Floats
+from .matrix import create_matrix
+from .preconditioner import Multilevel
+from .system import Groups, Unknowns
+
+
+class PrivateSolver(NamedTuple):
+    """GMRES with the default preconditioner, for systems in some unknowns."""
+
+    comm: MPI.Comm
+    unknowns: Unknowns
+    groups: Groups
+
+    def solve(self, rows: csr_array, right: Floats, rtol: float, max_iterations: int) -> Floats:
+        """Return the last iterate, whether or not it meets the tolerance. Collective."""
+        matrix, multilevel = create_matrix(self.comm, rows, self.unknowns), Multilevel()
+        multilevel.prepare(self.comm, self.unknowns, self.groups, rows)
+        x, b = matrix.createVecs()
+        b.array[:] = right
+        ksp = PETSc.KSP().create(self.comm)
+        ksp.setOptionsPrefix("dolfinx_sl_ma_private_")
+        ksp.setType(PETSc.KSP.Type.GMRES)
+        ksp.setGMRESRestart(100)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        ksp.setTolerances(rtol=rtol, atol=0, max_it=max_iterations)
+        multilevel.attach(ksp)
+        ksp.setOperators(matrix)
+        ksp.solve(b, x)
+        solution = np.array(x.array_r)
+        multilevel.free()
+        for item in (ksp, matrix, x, b):
+            item.destroy()
+        return solution
