@@ -37,7 +37,7 @@ class Operator(Protocol):
         """H and its derivative by f, for v on the patch. Not collective."""
 
     def derivative(self) -> csr_array:
-        """The derivative of the last H by v, valid until the next call. Not collective."""
+        """The derivative of the last H by v. Not collective."""
 
     def gradient(self, v: Floats) -> Gradient:
         """The gradient of v, given on the patch, from the same stencil."""

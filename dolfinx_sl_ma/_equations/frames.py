@@ -53,7 +53,7 @@ class FrameOperator:
         return self._frames.matrix(scales[:, None] * by_slope)
 
     def laplacian(self) -> tuple[csr_array, Floats]:
-        """The rows of −Δ along the axes, in `derivative`'s memory, and their scales."""
+        """The rows of −Δ along the axes, and their scales."""
         frames = self._frames
         frames.choose_axes()
         scales = self._stencil.scales[frames.fans] / 2

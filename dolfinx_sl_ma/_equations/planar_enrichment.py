@@ -90,13 +90,9 @@ def _fill_advice(
                 sharpest = max(sharpest, table[slot, 3] if slot < NUM_BASE else 0.0)
         advice.anisotropy[i] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
         if window:
-            of_base, is_idle = (
-                B,
-                on_rim
-                and f[row] > 0
-                and max(slots[row, 0], slots[row, 1], slots[row, 2]) < NUM_BASE,
-            )
-            # The first test assumes that the node rises as it would without its window.
+            of_base, last_active = B, max(slots[row, 0], slots[row, 1], slots[row, 2])
+            is_idle = on_rim and f[row] > 0 and last_active < NUM_BASE
+            # Before the scaling, the node was judged as high as it would be without its window.
             on_rim = on_rim or _judge_base(table, f[row])[0]
             best, basis = best_of_long(table, WINDOW_SLOTS, f[row])
             B = blended(table, best, basis)

@@ -19,14 +19,15 @@ from .._solver.system import Groups
 
 # On a smaller mesh, a round costs about as much on a part as on the whole.
 _MIN_NODES = 20_000
-# The part is made of the boxes of a grid, so that it is the same on any number of ranks.
+# The part is made of the boxes of a grid, which take no notice of the partition.
 _BOXES_ACROSS = 32
 # It has those within `_NEAR` boxes of a residual above `_HIGH` times the largest.
 _NEAR, _HIGH = 2, 0.2
 # A part with more than this share of the nodes would save little.
 _SMALL_PART = 0.2
-# The next whole step changes the part by about this share of its first step, so less is in vain.
-_GAIN = 1e-2
+# The next whole step changes the part by about this share of its first step, so more accuracy is in
+# vain, of the rounds and of their linear solves.
+_ACCURACY = 1e-2
 _MAX_ROUNDS, _MAX_ITERATIONS = 12, 100
 
 
@@ -64,12 +65,13 @@ class LocalRounds(NamedTuple):
             lines.changed[rows] = False
             block = part.block(lines.matrix(policy.slots, policy.shares, rows))
             solver = PrivateSolver(comm, part, part.groups(groups))
-            step = solver.solve(block, policy.value[rows], _GAIN, _MAX_ITERATIONS)
+            step = solver.solve(block, policy.value[rows], _ACCURACY, _MAX_ITERATIONS)
             # A monotone block is far from singular, but its solver may still fail.
             if not (size := largest(comm, np.abs(step))) < 1:
                 break
             v[part.chosen] -= step
-            if size < (enough := max(enough, _GAIN * size)):
+            enough = max(enough, _ACCURACY * size)
+            if size < enough:
                 break
             on_patch = lines.patch.gather(v)
             enrichment.mix(lines.arrays, on_patch, f, rows, policy)

@@ -31,7 +31,7 @@ _SPARE_ROUNDS = 4
 _SENSITIVE_LEVEL = 2
 # On less than this share of the domain, they hardly show in the result.
 _SENSITIVE_AREA = 0.01
-# With these `ksp_rtol`, those iterates are the same on any number of ranks.
+# With these `ksp_rtol`, those iterates agree on any number of ranks. A few windows need less.
 _REPEATABLE, _REPEATABLE_IF_DELICATE = 1e-4, 1e-7
 
 
@@ -114,7 +114,7 @@ class _Course:
         return self._v
 
     def has_many_windows(self) -> bool:
-        """Otherwise it hardly matters to the result how they came about."""
+        """Whether they are so many that it matters to the result how they came about."""
         return _share(self._nodes, self._enrichment.levels > 0) > _SENSITIVE_AREA
 
     def is_sensitive(self) -> bool:

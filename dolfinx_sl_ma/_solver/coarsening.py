@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Indices, Rows
+from .._base.arrays import Floats, Indices, Rows
 from .._base.jit import kernel
 from .._base.parallel import reduced
 from .system import Groups, Unknowns
@@ -82,9 +82,13 @@ class Level:
         return Level(rank, ranges, np.arange(len(self._starts) - 1), group, self.owned)
 
 
+def _shares(groups: Groups) -> Floats:
+    return np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE)
+
+
 def has_coarse_level(comm: MPI.Comm, groups: Groups) -> bool:
     """Whether there are enough groups to pay for one. Collective."""
-    return bool(reduced(comm, np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE).sum()) >= _MIN_GROUPS)
+    return bool(reduced(comm, _shares(groups).sum()) >= _MIN_GROUPS)
 
 
 def coarse_levels(comm: MPI.Comm, unknowns: Unknowns, groups: Groups) -> list[Level]:
@@ -92,7 +96,7 @@ def coarse_levels(comm: MPI.Comm, unknowns: Unknowns, groups: Groups) -> list[Le
     if not has_coarse_level(comm, groups):
         return []
     # Cut the members into runs whose shares add up to about 1.
-    filled = np.cumsum(np.minimum(groups.shares, 1 / _MIN_GROUP_SIZE)).astype(np.int64)
+    filled = np.cumsum(_shares(groups)).astype(np.int64)
     ranges = np.append(0, np.cumsum(comm.allgather(filled.max(initial=-1) + 1)))
     group = np.full(unknowns.owned.stop - unknowns.owned.start, -1.0)
     group[groups.members] = ranges[comm.rank] + filled

@@ -75,6 +75,9 @@ def needs_one_matrix(snes: PETSc.SNES, options: Options) -> bool:
 def screen_solver(snes: PETSc.SNES, options: Options) -> None:
     """Do as `screen` does, for what the user has set on the SNES itself."""
     _check_type(snes.getType())
+    # PETSc would refuse it half-way, and later crash on what it has left.
+    if snes.comm.size > 1 and snes.getKSP().getPC().getType() == "eisenstat":
+        raise ValueError("The preconditioner eisenstat fails on several ranks. Use sor instead.")
     if snes.getNormSchedule() != PETSc.SNES.NormSchedule.ALWAYS:
         snes.setNormSchedule(PETSc.SNES.NormSchedule.ALWAYS)
         options.note(f"The PETSc option of setNormSchedule has no effect: {_OWN_TEST}.")

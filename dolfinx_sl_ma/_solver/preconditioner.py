@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
+from .._base.lifetime import retire
 from .._base.parallel import anywhere, reduced
 from .coarsening import Level, coarse_levels
 from .matrix import create_matrix
@@ -24,6 +25,8 @@ from .system import Groups, Unknowns
 
 # With fewer passes on the coarse levels, the iterations would grow with their number.
 _COARSE_PASSES = 3
+# The prefix of the parts that the user's options are not meant for.
+_PRIVATE = "dolfinx_sl_ma_inner_"
 _MORE_FILL = "fine_pc_factor_levels", "fine_sub_pc_factor_levels"
 # The entries of a row that follows a single line through triangles.
 _ONE_LINE = 7
@@ -67,13 +70,17 @@ class Multilevel:
     def _fits(self, unknowns: Unknowns, groups: Groups) -> bool:
         if self._made_for is None or self._made_for[0] is not unknowns:
             return False
-        return all(map(np.array_equal, self._made_for[1][:2], groups[:2]))
+        last = self._made_for[1]
+        return np.array_equal(last.members, groups.members) and np.array_equal(
+            last.shares, groups.shares
+        )
 
     def prepare(self, comm: MPI.Comm, unknowns: Unknowns, groups: Groups, rows: csr_array) -> None:
         """Announce that the next matrix has these rows."""
         if anywhere(comm, not self._fits(unknowns, groups)):
             self.free()
             self._made_for, self._levels = (unknowns, groups), coarse_levels(comm, unknowns, groups)
+            # Each is used on the way down, and again on the way up.
             self._prolongations = [
                 create_matrix(comm, math.sqrt(groups.gain) * level.membership, level)
                 for level in self._levels
@@ -94,7 +101,7 @@ class Multilevel:
     def _vectors(self, matrix: PETSc.Mat) -> list[PETSc.Vec]:
         return [self._own(vector) for vector in matrix.createVecs()]
 
-    def _factorized(self, matrix: PETSc.Mat, kind: str, prefix: str) -> Solver:
+    def _petsc_solver(self, matrix: PETSc.Mat, kind: str, prefix: str) -> Solver:
         solver = self._own(PETSc.PC().create(matrix.comm))
         solver.setOptionsPrefix(prefix)
         solver.setType(kind)
@@ -116,19 +123,23 @@ class Multilevel:
             return smoother
         rows = self._own(create_matrix(self._comm, self._rows[links.chosen], self._unknowns))
         block = self._own(create_matrix(self._comm, links.block(self._rows), links))
-        solver = self._factorized(block, "asm", "dolfinx_sl_ma_links_")
+        solver = self._petsc_solver(block, "asm", _PRIVATE)
         return Mended(smoother, links.chosen, rows, solver, self._vectors(block))
 
     def _cycle(self, depth: int, matrix: PETSc.Mat, rows: csr_array, prefix: str) -> Solver:
         """The solver for the matrix that has been projected `depth` times."""
         serial = self._comm.size == 1
         if 0 < depth == len(self._levels):
-            return self._factorized(matrix, "lu" if serial else "redundant", prefix + "coarse_")
-        more_fill = depth == 0 and self._follows_short_lines()
-        with preferring({prefix + key: 1 for key in _MORE_FILL if more_fill}):
-            smoother = self._factorized(matrix, "ilu" if serial else "bjacobi", prefix + "fine_")
-        if depth == 0 and not serial:
-            smoother = self._across_ranks(smoother)
+            return self._petsc_solver(matrix, "lu" if serial else "redundant", prefix + "coarse_")
+        kind = "ilu" if serial else "bjacobi"
+        if depth:
+            smoother = self._petsc_solver(matrix, kind, _PRIVATE)
+        else:
+            with preferring(
+                {prefix + key: 1 for key in _MORE_FILL} if self._follows_short_lines() else {}
+            ):
+                smoother = self._petsc_solver(matrix, kind, prefix + "fine_")
+            smoother = smoother if serial else self._across_ranks(smoother)
         if not self._levels:
             return smoother
         rows = self._levels[depth].project(rows)
@@ -140,6 +151,7 @@ class Multilevel:
     def setUp(self, pc: PETSc.PC) -> None:
         """Form and factorize all levels."""
         self.reset(pc)
+        retire()  # By now PETSc has let go of the last matrix.
         # Left to the garbage collector, this reference would keep the mesh's communicator alive.
         matrix = self._own(pc.getOperators()[1])
         self._solver = self._cycle(0, matrix, self._rows, pc.getOptionsPrefix() or "")

@@ -35,7 +35,7 @@ class Groups(NamedTuple):
 
     The `members` are in spatial order. The `shares` of those within one stencil add up to about 1.
     A function with steps has more energy than the smooth one it stands for, so a correction from
-    the groups falls short, and is multiplied by `gain`. Any below 2 is stable.
+    the groups falls short, and is multiplied by `gain` on each level. That must be below 2.
     """
 
     members: Indices
@@ -50,13 +50,13 @@ class System(Protocol):
 
     @property
     def groups(self) -> Groups:
-        """Advice for the preconditioner. Not collective."""
+        """Advice for the preconditioner."""
 
     def residual(self, v: Floats) -> Floats:
         """The residual at v."""
 
     def jacobian(self) -> csr_array:
-        """The derivative of the last residual by the values on the patch, until the next call."""
+        """The derivative of the last residual by the values on the patch."""
 
 
 class Linear:

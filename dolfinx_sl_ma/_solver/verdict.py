@@ -54,10 +54,8 @@ def is_newton_step(comm: MPI.Comm, linear: Linear, step: Floats, tolerance: Tole
 
 def distance(comm: MPI.Comm, linear: Linear, tolerance: Tolerance, max_iterations: int) -> float:
     """The Newton step as a multiple of the tolerance, or inf if it is not found. Collective."""
-    weights, solver = (
-        tolerance.row_weights(linear),
-        PrivateSolver(comm, linear.patch, linear.groups),
-    )
+    weights = tolerance.row_weights(linear)
+    solver = PrivateSolver(comm, linear.patch, linear.groups)
     rows = csr_array(diags_array(weights) @ linear.jacobian())
     step = solver.solve(rows, weights * linear.at_origin, _TRUE_STEP / 10, max_iterations)
     return tolerance.used_by(step) if is_newton_step(comm, linear, step, tolerance) else math.inf

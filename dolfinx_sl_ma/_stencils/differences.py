@@ -55,27 +55,26 @@ def _combine(
         start = matrix.offsets[local + 1] = start + count
 
 
-class DifferenceMatrix:
-    """Memory for one such matrix at a time. Fresh memory would cost as much as filling it.
+def combine_differences(
+    patch: Patch,
+    centres: Indices,
+    vertices: Indices,
+    weights: Floats,
+    chosen: Indices,
+    factors: Floats,
+) -> csr_array:
+    """The matrix with the row Σⱼ `factors[i, j]` · (difference `chosen[i, j]`) at `centres[i]`.
 
-    Difference t at the node x is Σₖ `weights[t, k]` · (u[`vertices[t, k]`] − u(x)).
+    Difference t at the node x is Σₖ `weights[t, k]` · (u[`vertices[t, k]`] − u(x)), where t may
+    stand for several axes. The centres rise, and the other owned nodes get a 0 on the diagonal. The
+    columns are the patch's nodes, and come sorted and once.
     """
-
-    def __init__(self, vertices: Indices, weights: Floats, num_owned: int, most_terms: int) -> None:
-        """Both arrays are indexed by t, or by several axes that make it up, and by k."""
-        size = weights.shape[-1]
-        self._differences = vertices.reshape(-1, size), weights.reshape(-1, size)
-        self._memory = Rows.empty(num_owned, num_owned * (1 + most_terms * size))
-
-    def combine(
-        self, patch: Patch, centres: Indices, chosen: Indices, factors: Floats
-    ) -> csr_array:
-        """The matrix with the row Σⱼ `factors[i, j]` · (difference `chosen[i, j]`) at `centres[i]`.
-
-        The centres rise. The other owned nodes get a 0 on the diagonal. The columns are the patch's
-        nodes, and come sorted and once. It is valid until the next call.
-        """
-        seen = np.full(len(patch.points), -1, np.int32)
-        terms = np.ascontiguousarray(chosen), np.ascontiguousarray(factors)
-        _combine(centres, patch.owned.start, self._differences, terms, seen, self._memory)
-        return self._memory.matrix(len(patch.points))
+    num_owned, size = patch.owned.stop - patch.owned.start, weights.shape[-1]
+    differences = vertices.reshape(-1, size), weights.reshape(-1, size)
+    terms = np.ascontiguousarray(chosen), np.ascontiguousarray(factors)
+    seen, matrix = (
+        np.full(len(patch.points), -1, np.int32),
+        Rows.empty(num_owned, num_owned + size * factors.size),
+    )
+    _combine(centres, patch.owned.start, differences, terms, seen, matrix)
+    return matrix.matrix(len(seen))

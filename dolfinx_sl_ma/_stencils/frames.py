@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from .._base.arrays import Floats, Indices
 from . import slopes
-from .differences import DifferenceMatrix
+from .differences import combine_differences
 from .fans import Fans
 
 
@@ -26,9 +26,6 @@ class Frames:
         self.lengths: Floats = np.empty((num_rows, 4))
         shape = (num_rows, 4, 3)
         self._arms = slopes.FrameArms(np.empty(shape, np.int32), np.empty(shape), self.lengths)
-        self._matrix = DifferenceMatrix(
-            self._arms.vertices, self._arms.weights, owned.stop - owned.start, 4
-        )
         self.choose_axes()
 
     def choose_axes(self) -> None:
@@ -47,9 +44,12 @@ class Frames:
         return slopes.slopes(self._centres, self._arms, u)
 
     def matrix(self, factors: Floats) -> csr_array:
-        """The matrix of u ↦ (factors * slopes(u)).sum(axis=1), valid until the next call.
+        """The matrix of u ↦ (factors * slopes(u)).sum(axis=1).
 
         Its rows are the owned nodes and its columns the patch's.
         """
+        vertices, weights, _ = self._arms
         arms = np.arange(factors.size).reshape(factors.shape)
-        return self._matrix.combine(self._stencil.patch, self._centres, arms, factors)
+        return combine_differences(
+            self._stencil.patch, self._centres, vertices, weights, arms, factors
+        )

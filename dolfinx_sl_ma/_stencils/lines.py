@@ -10,7 +10,7 @@ from .._mesh import proximity
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
 from . import clipping, moments
-from .differences import DifferenceMatrix
+from .differences import combine_differences
 from .line_slopes import LineSlopes
 from .metric import determinants, local_axes
 from .planar_lines import PlanarTracer
@@ -70,9 +70,6 @@ class Lines:
             sparse_zeros((*shape, 2 * d + 2), np.int32, len(layout.base)),
             sparse_zeros((*shape, 2 * d + 2), np.float64, len(layout.base)),
             sparse_zeros((*shape, layout.num_active), np.float64, len(layout.base)),
-        )
-        self._matrix = DifferenceMatrix(
-            self.arrays.vertices, self.arrays.weights, nodes.num_owned, layout.num_active
         )
         self.changed: Mask = np.ones(num_rows, bool)
         self._ever_long, self._longest = np.zeros(num_rows, bool), np.zeros(num_rows)
@@ -178,10 +175,13 @@ class Lines:
     ) -> csr_array:
         """The matrix of u ↦ −Σⱼ `factors[row, j]` δ(`slots[row, j]`), for u on the patch.
 
-        It has these `rows` only, and is valid until the next call.
+        Only these `rows` are filled.
         """
+        centres, _, vertices, weights, _ = self.arrays
         chosen = np.arange(len(slots))[rows, None] + len(slots) * slots[rows].astype(np.int64)
-        return self._matrix.combine(self.patch, self.arrays.centres[rows], chosen, -factors[rows])
+        return combine_differences(
+            self.patch, centres[rows], vertices, weights, chosen, -factors[rows]
+        )
 
     @property
     def slopes(self) -> LineSlopes:

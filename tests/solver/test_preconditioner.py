@@ -8,10 +8,11 @@ from dolfinx_sl_ma import MongeAmpereProblem
 from dolfinx_sl_ma._mesh.halo import Patch
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._mesh.proximity import spatial_order
+from dolfinx_sl_ma._problems import local_rounds
 from dolfinx_sl_ma._solver import coarsening
 from dolfinx_sl_ma._solver.matrix import create_matrix, empty_matrix, fill_matrix
 from dolfinx_sl_ma._solver.system import Groups
-from helpers import SMOOTH, WORLD, p1, solved, square
+from helpers import SMOOTH, WORLD, p1, parallel, solved, square
 
 DATA = {"det": SMOOTH.det, "g": SMOOTH.u}
 
@@ -81,3 +82,33 @@ def test_the_transpose_is_the_adjoint(monkeypatch):
         for item in (x, y, Bx, By, pc):
             item.destroy()
     assert products[0] == pytest.approx(products[1], rel=1e-9)
+
+
+def test_a_jacobian_that_the_user_holds_stays_as_it_was(monkeypatch):
+    monkeypatch.setattr(local_rounds, "_MIN_NODES", 0)
+    quartic, held = lambda x: (x**2).sum(axis=0) ** 2, []
+
+    def monitor(snes, step, norm):
+        if step:
+            matrix = snes.getJacobian()[0]
+            held.append((matrix, matrix.norm()))
+            np.testing.assert_allclose(matrix.getValuesCSR()[2].max(initial=1), 1)
+            assert np.all(matrix.getValuesCSR()[0][1:] > matrix.getValuesCSR()[0][:-1])
+            assert matrix.getValuesCSR()[0][-1] > 5 * matrix.local_size[0]
+
+    with MongeAmpereProblem(p1(square(96)), det=lambda x: 48 * quartic(x), g=quartic) as problem:
+        problem.solver.setMonitor(monitor)
+        problem.solve()
+        assert [matrix.norm() for matrix, _ in held] == [norm for _, norm in held]
+
+
+def test_a_weak_smoother_leaves_the_coarse_levels_alone(monkeypatch):
+    monkeypatch.setattr(coarsening, "_MAX_COARSEST", 10)
+    options = {"fine_pc_type": "none", "ksp_max_it": 200}
+    assert solved(square(48), **DATA, petsc_options=options)[1].converged
+
+
+@parallel
+def test_a_preconditioner_that_would_crash_later_is_refused():
+    with pytest.raises(ValueError, match="eisenstat fails on several ranks"):
+        solved(square(8), **DATA, petsc_options={"pc_type": "eisenstat"})
