@@ -19,6 +19,8 @@ from .verdict import LOOSEST, Tolerance, distance, is_newton_step
 Reason = PETSc.SNES.ConvergedReason
 Norms = tuple[float, float, float]
 ConvergenceTest = Callable[[PETSc.SNES, int, Norms], int]
+# So many steps of size 0 in a row mean that no other will come.
+_REJECTIONS = 5
 
 
 class Settings(NamedTuple):
@@ -120,6 +122,9 @@ class Iteration:
             self._begin_phase(snes, norms[2])
             return min(wish, Reason.CONVERGED_ITERATING)
         step = self._record_step(snes)
+        # A trust region answers a step that it rejects by shrinking. That ends no phase.
+        if snes.getType().startswith("newtontr") and self._was_rejected():
+            return min(wish, 0) or self._limit_reached(snes, 0.0)
         counts = self._follow_phases(snes)
 
         rtol, atol, stol, _ = snes.getTolerances()
@@ -133,6 +138,10 @@ class Iteration:
             if reason:
                 return wish if wish > 0 and self.judged else reason
         return min(wish, 0) or self._limit_reached(snes, norms[2] if counts else 0.0)
+
+    def _was_rejected(self) -> bool:
+        steps = self._progress.steps[self._phase_start :]
+        return steps[-1] == 0 and (len(steps) < _REJECTIONS or any(steps[-_REJECTIONS:]))
 
     def _record_step(self, snes: PETSc.SNES) -> Floats:
         before, self.v = self.v, np.array(snes.getSolution().array_r)

@@ -9,7 +9,8 @@ import pytest
 from petsc4py import PETSc
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from helpers import DIRECT, WIDE, WORLD, everywhere, p1, solved, square, wavy
+from helpers import DIRECT, SMOOTH, WIDE, WORLD, everywhere, p1, serial, solved, square, wavy
+from support.measures import max_error
 
 
 @pytest.fixture(scope="module")
@@ -143,3 +144,11 @@ def test_a_failed_solve_loses_nothing(msh, expected):
         problem.solver.setTolerances(max_it=50)
         assert everywhere(problem.solve().x.array - expected) < 2e-7
         assert problem.report.step_norms[-1] < 5e-8 * (np.e - 1)
+
+
+@serial
+def test_a_step_that_the_trust_region_rejects_ends_no_phase():
+    options = {"snes_type": "newtontr"}
+    u, report = solved(square(135), det=SMOOTH.det, g=SMOOTH.u, petsc_options=options)
+    assert 0 in report.step_norms[:-1]
+    assert max_error(u, SMOOTH.u) < 2e-5
