@@ -32,7 +32,7 @@ _SENSITIVE_LEVEL = 2
 # On less than this share of the domain, they hardly show in the result.
 _SENSITIVE_AREA = 0.01
 # With these `ksp_rtol`, those iterates agree on any number of ranks. A few windows need less.
-_REPEATABLE, _REPEATABLE_IF_DELICATE = 1e-4, 1e-7
+_REPEATABLE, _REPEATABLE_IF_DELICATE = 1e-5, 1e-7
 
 
 class _Course:
