@@ -18,6 +18,7 @@ from .._stencils.lines import Lines
 from .._stencils.moments import REACH, LineArrays, Policy, tabulate
 from .._stencils.planar_lines import (
     BASE_SLOTS,
+    FIRST_IN_WINDOW,
     LAYOUT,
     NUM_BASE,
     NUM_SLOTS,
@@ -30,6 +31,9 @@ from .planar_mixing import Line, best_of_base, best_of_long, blended, is_sliver,
 _RUNG = 1.2
 # With f = 0, a window that is on target skips a level if it has more than these to go.
 _FAR = 3
+# How far a window may point from the active lines, as the tangent of twice that angle: as far as
+# two base lines are apart, and half of that if a long line is active.
+_ASTRAY_OF_BASE, _ASTRAY_OF_LONG = math.tan(2 * math.pi / NUM_BASE), math.tan(math.pi / NUM_BASE)
 # A window shrinks only if it is too long by this factor. Otherwise it could swing between levels.
 _AMPLE = 1.4
 # In units of the angle between a window's lines: when it is moved, and when it has not yet arrived.
@@ -61,14 +65,22 @@ def _judge_base(table: Floats, f: float) -> tuple[bool, Line]:
 
 
 @helper
-def _is_astray(B: Line, of_base: Line) -> bool:
-    """Whether the two directions are further apart than two base lines."""
-    return abs(B[1] * of_base[2] - B[2] * of_base[1]) > B[1] * of_base[1] + B[2] * of_base[2]
+def _unless_astray(B: Line, moments: Floats, policy: Policy, row: int) -> Line:
+    """A window's B, or that of the policy if it ignores the window and points well beside it."""
+    b, c, slack = 0.0, 0.0, _ASTRAY_OF_BASE
+    for j in range(3):
+        slot, share = policy.slots[row, j], policy.shares[row, j]
+        if slot >= FIRST_IN_WINDOW:
+            return B
+        slack = _ASTRAY_OF_LONG if slot >= NUM_BASE else slack
+        b, c = b + share * moments[slot, row, 1], c + share * moments[slot, row, 2]
+    astray = abs(B[1] * c - B[2] * b) > slack * (B[1] * b + B[2] * c)
+    return (0.0, b, c, 0.0) if astray else B
 
 
 @kernel
 def _fill_advice(
-    lines: LineArrays, u: Floats, f: Floats, slots: Indices, rows: Indices, advice: Advice
+    lines: LineArrays, u: Floats, f: Floats, policy: Policy, rows: Indices, advice: Advice
 ) -> None:
     centres, used, vertices, weights, moments = lines
     table = np.zeros((NUM_SLOTS, 4))
@@ -90,15 +102,14 @@ def _fill_advice(
                 sharpest = max(sharpest, table[slot, 3] if slot < NUM_BASE else 0.0)
         advice.anisotropy[i] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
         if window:
-            of_base, last_active = B, max(slots[row, 0], slots[row, 1], slots[row, 2])
-            is_idle = on_rim and f[row] > 0 and last_active < NUM_BASE
+            needs_window = on_rim and f[row] > 0
             # Before the scaling, the node was judged as high as it would be without its window.
             on_rim = on_rim or _judge_base(table, f[row])[0]
             best, basis = best_of_long(table, WINDOW_SLOTS, f[row])
             B = blended(table, best, basis)
             # A window that has set out the wrong way would take many rounds to come back.
-            if is_idle and _is_astray(B, of_base):
-                B = of_base
+            if needs_window:
+                B = _unless_astray(B, moments, policy, row)
         advice.on_rim[i], advice.angle[i] = on_rim, math.atan2(B[2], B[1]) / 2
 
 
@@ -137,7 +148,7 @@ class PlanarEnrichment:
         in_the_middle = (self.policy.shares[:, 2] > 0) & (self.policy.slots[:, 2] & 1 == 0)
         rows = rows[(~in_the_middle | (arrays.used != BASE_SLOTS))[rows]]
         advice = Advice(np.empty(len(rows), bool), *np.empty((2, len(rows))))
-        _fill_advice(arrays, v, f, self.policy.slots, rows, advice)
+        _fill_advice(arrays, v, f, self.policy, rows, advice)
         concerned = advice.on_rim | (self.levels[rows] > 0)
         return rows[concerned], Advice._make(array[concerned] for array in advice)
 

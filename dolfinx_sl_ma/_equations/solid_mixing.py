@@ -36,14 +36,6 @@ class Search(NamedTuple):
     system: Floats
 
 
-@kernel
-def new_search() -> Search:
-    """Allocate one."""
-    return Search(
-        np.zeros(7, np.int64), np.zeros(7), np.zeros(7), np.zeros((7, 7)), np.zeros((7, 7))
-    )
-
-
 @inlined
 def blend(table: Floats, slots: Indices, shares: Floats, count: int) -> tuple[Symmetric, float]:
     """B and Σ θₗδₗ."""
@@ -247,7 +239,8 @@ def resume(search: Search, slots: Indices, shares: Floats, used: int) -> int:
 def mix(lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) -> None:
     """Set the best policy for u in these rows. `f` is given for all, in their local coordinates."""
     (centres, used, vertices, weights, moments), (slots, shares, H, root) = lines, policy
-    table, search = np.zeros((len(moments), 7)), new_search()
+    table, matrices = np.zeros((len(moments), 7)), np.zeros((2, 7, 7))
+    search = Search(np.zeros(7, np.int64), np.zeros(7), np.zeros(7), matrices[0], matrices[1])
     for row in rows:
         present = used[row]
         tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table, 3)
