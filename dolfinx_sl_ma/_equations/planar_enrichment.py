@@ -57,7 +57,7 @@ class Advice(NamedTuple):
 @helper
 def _judge_base(table: Floats, f: float) -> tuple[bool, Line]:
     """Whether the best mixture of base lines lies on the rim of their reach, and its B."""
-    best, basis = best_of_base(table, f)
+    best, basis = best_of_base(table, f, np.int64(0))
     # Between two perpendicular lines lies the middle, not the rim.
     perpendicular = abs(basis[0] - basis[1]) == NUM_BASE // 2
     on_rim = is_sliver(table, basis) if best[3] else not perpendicular

@@ -40,6 +40,27 @@ Line = tuple[float, float, float, float]
 Mixture = tuple[float, float, float, float]
 # Their slots.
 Basis = tuple[int, int, int]
+# A covector A, and det A − f². If A is positive and that is not negative, then f √det B ≤ A·B. So
+# no mixture of some lines has an H above the largest of their A·M − δ.
+Bound = tuple[float, float, float, float]
+
+
+def _tour(first: int) -> list[tuple[int, ...]]:
+    """All triangles from this one on: the number, the side by which it is entered, and the tip."""
+    middle = first if first < 2 else first // 2 - 1
+    order = [first, *(n for m in (middle, 1 - middle) for n in (m, 2 * m + 2, 2 * m + 3))]
+    stops, seen = [], set(TRIANGLES[first, :2])
+    for number in dict.fromkeys(order):
+        corners = sorted(TRIANGLES[number], key=lambda slot: slot not in seen)
+        stops.append((number, *corners))
+        seen.update(corners)
+    return stops
+
+
+_TOURS = np.array([_tour(first) for first in range(len(TRIANGLES))])
+# For each slot, the triangle that has it as its tip, or else the first.
+_TRIANGLE_AT = np.zeros(NUM_SLOTS, np.int64)
+_TRIANGLE_AT[TRIANGLES[:, 2]] = np.arange(len(TRIANGLES))
 
 
 @helper
@@ -61,12 +82,6 @@ def _blend(k: Line, m: Line, n: Line, p: float, q: float, r: float) -> Line:
 @helper
 def _value(k: Line, f: float) -> float:
     return f * math.sqrt(_product(k, k)) - k[3]
-
-
-@helper
-def _slope(B: Line, k: Line, f: float) -> float:
-    """The tangent plane of H at the mixture B, at the line k. H is concave, so it lies below."""
-    return f * _product(B, k) / math.sqrt(_product(B, B)) - k[3]
 
 
 @helper
@@ -169,24 +184,47 @@ def _best_within(table: Floats, corners: Basis, f: float) -> tuple[Mixture, Basi
     return best, basis
 
 
+@inlined
+def _tangent(B: Line, f: float) -> Bound:
+    pull = f / math.sqrt(_product(B, B))
+    return pull * B[0], -pull * B[1], -pull * B[2], 0.0
+
+
+@inlined
+def _dot(A: Bound, k: Line) -> float:
+    return A[0] * k[0] + A[1] * k[1] + A[2] * k[2]
+
+
+@inlined
+def _carried_over(A: Bound, k: Line, m: Line, tip: Line, H: float) -> Bound:
+    """Tilt a bound about two lines at which it is at most H, until that holds at the tip too."""
+    N = _cross(k, m)
+    tilt = min(H + tip[3] - _dot(A, tip), 0.0) / _dot(N, tip)
+    surplus = A[3] + tilt * (2 * _product(A, N) + tilt * _product(N, N))
+    return A[0] + tilt * N[0], A[1] + tilt * N[1], A[2] + tilt * N[2], surplus
+
+
 @helper
-def best_of_base(table: Floats, f: float) -> tuple[Mixture, Basis]:
-    """The maximum over the mixtures of base lines that lie within one of `TRIANGLES`."""
+def best_of_base(table: Floats, f: float, guess: int) -> tuple[Mixture, Basis]:
+    """The maximum over the mixtures of base lines that lie within one of `TRIANGLES`.
+
+    It is found soonest if that is number `guess`: bounds then rule out the others.
+    """
     if not f > 0:
         return best_single(table, BASE_SLOTS, f)
-    best, basis = (-np.inf, 1.0, 0.0, 0.0), (0, 0, 0)
-    for number in range(len(TRIANGLES)):
-        i, j, tip = TRIANGLES[number, 0], TRIANGLES[number, 1], TRIANGLES[number, 2]
-        found, where = _best_of_two(_line(table, i), _line(table, j), f), (i, j, j)
-        if found[0] == -np.inf:
-            first, second = _value(_line(table, i), f), _value(_line(table, j), f)
-            end = j if second > first else i
-            found, where = (max(first, second), 1.0, 0.0, 0.0), (end, end, end)
-        # Mostly H falls from the side towards the tip, which settles it.
-        if not _slope(blended(table, found, where), _line(table, tip), f) <= found[0]:
-            found, where = _best_within(table, (i, j, tip), f)
-        if number == 0 or found[0] > best[0]:
-            best, basis = found, where
+    best, basis, trunk = (-np.inf, 1.0, 0.0, 0.0), (0, 0, 0), (0.0, 0.0, 0.0, 0.0)
+    for step in range(len(TRIANGLES)):
+        stop = _TOURS[guess, step]
+        number, k, m, tip = stop[0], _line(table, stop[1]), _line(table, stop[2]), stop[3]
+        bound = _carried_over(trunk, k, m, _line(table, tip), best[0])
+        if not (step and bound[0] > 0 and bound[3] >= 0):
+            corners = TRIANGLES[number, 0], TRIANGLES[number, 1], TRIANGLES[number, 2]
+            found, where = _best_within(table, corners, f)
+            bound = _tangent(blended(table, found, where), f)
+            if step == 0 or found[0] > best[0]:
+                best, basis = found, where
+        if step == 0 or number < 2:
+            trunk = bound
     return best, basis
 
 
@@ -278,7 +316,12 @@ def mix(lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) 
             start = int(slots[row, 0]), int(slots[row, 1]), int(slots[row, 2])
             best, basis = _best_of_all(table, present, f[row], start)
         else:
-            best, basis = best_of_base(table, f[row])
+            guess = max(
+                _TRIANGLE_AT[slots[row, 0]],
+                _TRIANGLE_AT[slots[row, 1]],
+                _TRIANGLE_AT[slots[row, 2]],
+            )
+            best, basis = best_of_base(table, f[row], guess)
             if present != BASE_SLOTS:
                 other, other_basis = best_of_long(table, present & ~BASE_SLOTS, f[row])
                 if other[0] > best[0]:
