@@ -25,7 +25,7 @@ from .._stencils.planar_lines import (
     WINDOW_SLOTS,
     vectors,
 )
-from .planar_mixing import Line, best_of_base, best_of_long, blended, is_sliver, mix
+from .planar_mixing import Line, best_of_base, best_of_long, blended, is_sliver, mix, triangle_of
 
 # The arms of level n are 2ⁿ times this long, in edges.
 _RUNG = 1.2
@@ -55,9 +55,9 @@ class Advice(NamedTuple):
 
 
 @helper
-def _judge_base(table: Floats, f: float) -> tuple[bool, Line]:
+def _judge_base(table: Floats, f: float, guess: int) -> tuple[bool, Line]:
     """Whether the best mixture of base lines lies on the rim of their reach, and its B."""
-    best, basis = best_of_base(table, f, np.int64(0))
+    best, basis = best_of_base(table, f, guess)
     # Between two perpendicular lines lies the middle, not the rim.
     perpendicular = abs(basis[0] - basis[1]) == NUM_BASE // 2
     on_rim = is_sliver(table, basis) if best[3] else not perpendicular
@@ -89,7 +89,9 @@ def _fill_advice(
         # With f = 0 a row is on the rim whatever its base lines say.
         needed = window | (BASE_SLOTS if f[row] > 0 or not window else 0)
         tabulate(vertices, weights, moments, row, needed, u, u[centres[row]], table, 2)
-        on_rim, B = _judge_base(table, f[row]) if needed != window else (True, (0.0, 0.0, 0.0, 0.0))
+        guess, on_rim, B = triangle_of(policy.slots, row), True, (0.0, 0.0, 0.0, 0.0)
+        if needed != window:
+            on_rim, B = _judge_base(table, f[row], guess)
 
         # With tr M = 1, δ is a second derivative. B itself would not do for the anisotropy: a short
         # line looks sufficient at a node that is too high by an interpolation error.
@@ -104,7 +106,7 @@ def _fill_advice(
         if window:
             needs_window = on_rim and f[row] > 0
             # Before the scaling, the node was judged as high as it would be without its window.
-            on_rim = on_rim or _judge_base(table, f[row])[0]
+            on_rim = on_rim or _judge_base(table, f[row], guess)[0]
             best, basis = best_of_long(table, WINDOW_SLOTS, f[row])
             B = blended(table, best, basis)
             # A window that has set out the wrong way would take many rounds to come back.

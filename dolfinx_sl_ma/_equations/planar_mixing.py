@@ -205,6 +205,13 @@ def _carried_over(A: Bound, k: Line, m: Line, tip: Line, H: float) -> Bound:
 
 
 @helper
+def triangle_of(slots: Indices, row: int) -> int:
+    """The number of a triangle that holds the active lines of a row, if they are base lines."""
+    i, j, k = slots[row, 0], slots[row, 1], slots[row, 2]
+    return int(max(_TRIANGLE_AT[i], _TRIANGLE_AT[j], _TRIANGLE_AT[k]))
+
+
+@helper
 def best_of_base(table: Floats, f: float, guess: int) -> tuple[Mixture, Basis]:
     """The maximum over the mixtures of base lines that lie within one of `TRIANGLES`.
 
@@ -316,12 +323,7 @@ def mix(lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) 
             start = int(slots[row, 0]), int(slots[row, 1]), int(slots[row, 2])
             best, basis = _best_of_all(table, present, f[row], start)
         else:
-            guess = max(
-                _TRIANGLE_AT[slots[row, 0]],
-                _TRIANGLE_AT[slots[row, 1]],
-                _TRIANGLE_AT[slots[row, 2]],
-            )
-            best, basis = best_of_base(table, f[row], guess)
+            best, basis = best_of_base(table, f[row], triangle_of(slots, row))
             if present != BASE_SLOTS:
                 other, other_basis = best_of_long(table, present & ~BASE_SLOTS, f[row])
                 if other[0] > best[0]:
