@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Floats, Indices
-from .._base.jit import helper, kernel
+from .._base.jit import helper, inlined, kernel
 from .._mesh.box_tree import LEAF, box_tree, next_box
 from .._mesh.topology import Outline
 from .clipping import TOUCH, UNLOCATED, first_touch, is_better_touch
 
 # A node's x and y, the rounding error around it, and the entries xx, xy and yy of its L⁻¹.
 Origin = tuple[float, float, float, float, float, float]
+# A start, an arm from there, and how far a box may miss it in x and in y.
+Ray = tuple[float, float, float, float, float, float]
 
 
 class FacetTree(NamedTuple):
@@ -30,23 +32,34 @@ def facet_tree(outline: Outline) -> FacetTree:
     return FacetTree(outline.facets[order], outline.cells[order], boxes)
 
 
-@helper
-def _is_clear(boxes: Floats, x: float, y: float, dx: float, dy: float) -> bool:
-    """Whether no leaf comes within (dx, dy) of a point."""
-    box = 1
+@inlined
+def _meets(boxes: Floats, box: int, ray: Ray) -> bool:
+    x, y, dx, dy, margin_x, margin_y = ray
+    left, bottom = boxes[box, 0] - x - margin_x, boxes[box, 1] - y - margin_y
+    right, top = boxes[box, 2] - x + margin_x, boxes[box, 3] - y + margin_y
+    return bool(
+        (left <= max(dx, 0.0))
+        & (right >= min(dx, 0.0))
+        & (bottom <= max(dy, 0.0))
+        & (top >= min(dy, 0.0))
+        & (
+            abs(dx * (bottom + top) - dy * (left + right))
+            <= abs(dx) * (top - bottom) + abs(dy) * (right - left)
+        )
+    )
+
+
+@inlined
+def _list_leaves(boxes: Floats, ray: Ray, leaves: Indices) -> int:
+    """List those that the ray meets, and return their number."""
+    box, count = 1, 0
     while box:
-        if (
-            boxes[box, 0] > x + dx
-            or boxes[box, 1] > y + dy
-            or boxes[box, 2] < x - dx
-            or boxes[box, 3] < y - dy
-        ):
-            box = next_box(box)
-        elif 2 * box < len(boxes):
+        meets = _meets(boxes, box, ray)
+        if meets and 2 * box < len(boxes):
             box *= 2
         else:
-            return False
-    return True
+            leaves[count], count, box = box, count + meets, next_box(box)
+    return count
 
 
 @helper
@@ -56,7 +69,9 @@ def _in_local(origin: Origin, px: float, py: float) -> tuple[float, float]:
 
 
 @helper
-def _cut(facets: Floats, boxes: Floats, origin: Origin, dx: float, dy: float) -> tuple[float, int]:
+def _cut(
+    facets: Floats, boxes: Floats, leaves: Indices, origin: Origin, dx: float, dy: float
+) -> tuple[float, int]:
     """The share of the arm (dx, dy) that is left, and the facet that it touches or -1."""
     x, y, noise, xx, xy, yy = origin
     margin = 2 * (TOUCH * (abs(dx) + abs(dy)) + noise)
@@ -64,37 +79,20 @@ def _cut(facets: Floats, boxes: Floats, origin: Origin, dx: float, dy: float) ->
     ex, ey, noise = xx * dx + xy * dy, xy * dx + yy * dy, noise * (max(xx, yy) + abs(xy))
     length = whole = math.sqrt(ex * ex + ey * ey)
     ex, ey = ex / whole, ey / whole
-    touched, best_rank, box = -1, -np.inf, 1
-    while box:
-        left, bottom = boxes[box, 0] - x - margin, boxes[box, 1] - y - margin
-        right, top = boxes[box, 2] - x + margin, boxes[box, 3] - y + margin
-        share = length / whole
-        meets = (
-            (left <= max(share * dx, 0.0))
-            & (right >= min(share * dx, 0.0))
-            & (bottom <= max(share * dy, 0.0))
-            & (top >= min(share * dy, 0.0))
-            & (
-                abs(dx * (bottom + top) - dy * (left + right))
-                <= abs(dx) * (top - bottom) + abs(dy) * (right - left)
-            )
-        )
-        if meets and 2 * box < len(boxes):
-            box *= 2
+    touched, best_rank = -1, -np.inf
+    for place in range(len(leaves)):
+        if not _meets(boxes, leaves[place], (x, y, dx, dy, margin, margin)):
             continue
-        if meets:
-            first = (box - len(boxes) // 2) * LEAF
-            for j in range(first, min(first + LEAF, len(facets))):
-                ax, ay = _in_local(origin, facets[j, 0], facets[j, 1])
-                bx, by = _in_local(origin, facets[j, 2], facets[j, 3])
+        first = (leaves[place] - len(boxes) // 2) * LEAF
+        for j in range(first, min(first + LEAF, len(facets))):
+            ax, ay = _in_local(origin, facets[j, 0], facets[j, 1])
+            bx, by = _in_local(origin, facets[j, 2], facets[j, 3])
+            distance, rank = first_touch(ex, ey, ax, ay, bx, by, noise)
+            if is_better_touch(distance, rank, length, best_rank, noise):
                 # A facet seen from behind is hidden by another. One seen edge-on is not.
                 dot = max(ax * bx + ay * by, 0.0)
-                if ax * by - ay * bx < -2 * (TOUCH * dot + noise * math.sqrt(dot)):
-                    continue
-                distance, rank = first_touch(ex, ey, ax, ay, bx, by, noise)
-                if is_better_touch(distance, rank, length, best_rank, noise):
+                if ax * by - ay * bx >= -2 * (TOUCH * dot + noise * math.sqrt(dot)):
                     length, best_rank, touched = min(length, distance), rank, j
-        box = next_box(box)
     return length / whole, touched
 
 
@@ -103,24 +101,25 @@ def cut_arms(tree: FacetTree, x: Floats, noise: Floats, to_local: Floats, arms: 
     """Shorten the vectors `arms[i, a]` from the points `x[i]` to their first touch.
 
     Returns the cell of each touched facet, or UNLOCATED. `noise` is the rounding error around x.
+    Each half of a point's arms shares one search of the tree, so its arms should lie together.
     """
-    facets, facet_cells, boxes = tree
-    cells = np.full(arms.shape[:2], UNLOCATED, np.int32)
+    (facets, facet_cells, boxes), half = tree, (arms.shape[1] + 1) // 2
+    cells, leaves = np.full(arms.shape[:2], UNLOCATED, np.int32), np.empty(len(boxes), np.int32)
     for i in range(len(x)):
-        dx = dy = 0.0
-        for a in range(arms.shape[1]):
-            dx, dy = max(dx, abs(arms[i, a, 0])), max(dy, abs(arms[i, a, 1]))
-        margin = 2 * (TOUCH * (dx + dy) + noise[i])
-        if _is_clear(boxes, x[i, 0], x[i, 1], dx + margin, dy + margin):
-            continue
         origin = x[i, 0], x[i, 1], noise[i], to_local[i, 0, 0], to_local[i, 0, 1], to_local[i, 1, 1]
-        for a in range(arms.shape[1]):
-            dx, dy = arms[i, a, 0], arms[i, a, 1]
-            share, facet = _cut(facets, boxes, origin, dx, dy)
-            if facet >= 0:
-                arms[i, a, 0], arms[i, a, 1], cells[i, a] = (
-                    share * dx,
-                    share * dy,
-                    facet_cells[facet],
-                )
+        for first in range(0, arms.shape[1], half):
+            stop = min(first + half, arms.shape[1])
+            dx, dy = arms[i, (first + stop) // 2, 0], arms[i, (first + stop) // 2, 1]
+            wide = high = 0.0
+            for a in range(first, stop):
+                wide, high = max(wide, abs(arms[i, a, 0] - dx)), max(high, abs(arms[i, a, 1] - dy))
+            margin = 2 * (TOUCH * (abs(dx) + abs(dy) + wide + high) + noise[i])
+            fan = x[i, 0], x[i, 1], dx, dy, wide + margin, high + margin
+            count = _list_leaves(boxes, fan, leaves)
+            for a in range(first, stop if count else first):
+                dx, dy = arms[i, a, 0], arms[i, a, 1]
+                share, facet = _cut(facets, boxes, leaves[:count], origin, dx, dy)
+                if facet >= 0:
+                    arms[i, a, 0], arms[i, a, 1] = share * dx, share * dy
+                    cells[i, a] = facet_cells[facet]
     return cells
