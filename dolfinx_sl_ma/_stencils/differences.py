@@ -27,21 +27,24 @@ def _combine(
     row = start = matrix.offsets[0] = 0
     for local in range(len(matrix.offsets) - 1):
         node, count, diagonal = first_node + local, 1, 0.0
+        if row == len(centres) or centres[row] != node:
+            matrix.columns[start], matrix.values[start] = node, 0.0
+            start = matrix.offsets[local + 1] = start + 1
+            continue
         columns[0], seen[node] = node, start
         values[:] = 0.0
-        if row < len(centres) and centres[row] == node:
-            for j in range(chosen.shape[1]):
-                term, factor = np.uint64(chosen[row, j]), factors[row, j]
-                for k in range(weights.shape[1] if factor else 0):
-                    value = factor * weights[term, k]
-                    column = np.uint32(vertices[term, k] if value else node)
-                    is_new = seen[column] < start
-                    place = np.uint32(count if is_new else seen[column] - start)
-                    columns[place], seen[column] = column, start + place
-                    values[place] += value
-                    diagonal -= value * (place > 0)
-                    count += is_new
-            row += 1
+        for j in range(chosen.shape[1]):
+            term, factor = np.uint64(chosen[row, j]), factors[row, j]
+            for k in range(weights.shape[1] if factor else 0):
+                value = factor * weights[term, k]
+                column = np.uint32(vertices[term, k] if value else node)
+                is_new = seen[column] < start
+                place = np.uint32(count if is_new else seen[column] - start)
+                columns[place], seen[column] = column, start + place
+                values[place] += value
+                diagonal -= value * (place > 0)
+                count += is_new
+        row += 1
         values[0] = diagonal
         for lane in range(_LANES):
             columns[np.uint32(count + lane)] = _LAST
