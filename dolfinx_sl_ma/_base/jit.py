@@ -7,7 +7,7 @@ overwrite a file with its equal.
 
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -63,9 +63,17 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def _widened(kinds: Iterable[Any]) -> tuple[Any, ...]:
+    return tuple(numba.int64 if isinstance(kind, numba.types.Integer) else kind for kind in kinds)
+
+
 def _inner(function: Function, **options: Any) -> Function:
     hidden = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(function, error_model="numpy", **hidden, **options))
+    compiled = numba.njit(function, error_model="numpy", **hidden, **options)
+    if template_for := getattr(compiled, "get_call_template", None):  # Not if numba is disabled.
+        # Otherwise it is compiled anew for each type of integer, and for each constant.
+        compiled.get_call_template = lambda kinds, named: template_for(_widened(kinds), named)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
