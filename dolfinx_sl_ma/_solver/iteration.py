@@ -163,6 +163,8 @@ class Iteration:
                 _tighten(snes.getKSP(), 0.5, 1e-8)
             return True
         self._residual(self.v)
+        # The factors have served, and making the next system may need their memory.
+        snes.getKSP().getPC().reset()
         self.next_phase()
         if goes_on := self.in_last_phase and self._phase.system is phase.system:
             self._linear, self._evaluated_at = linear, self.v
