@@ -23,7 +23,6 @@ from .._stencils.planar_lines import (
     NUM_BASE,
     NUM_SLOTS,
     WINDOW_SLOTS,
-    vectors,
 )
 from .planar_mixing import Line, best_of_base, best_of_long, blended, is_sliver, mix, triangle_of
 
@@ -119,6 +118,14 @@ def _spacing(levels: Indices) -> Floats:
     return np.ldexp(np.pi / NUM_BASE, -levels)
 
 
+def _window_arms(levels: Indices, centres: Floats) -> Floats:
+    """Those of windows about these angles. As complex numbers, they turn by a product."""
+    ladder = np.arange(levels.max(initial=0) + 1)[:, None]
+    arms = (np.ldexp(_RUNG, ladder) * np.exp(1j * _spacing(ladder) * np.arange(-2, 3)))[levels]
+    arms *= np.exp(1j * centres)[:, None]
+    return np.asarray(arms[..., None].view(np.float64))
+
+
 class PlanarEnrichment:
     """An `Enrichment` for triangles."""
 
@@ -147,8 +154,8 @@ class PlanarEnrichment:
     def _advice(self, v: Floats, f: Floats, rows: Indices) -> tuple[Indices, Advice]:
         """Those of the rows that have a window or need one, and the advice for them."""
         arrays = self.lines.arrays
-        in_the_middle = (self.policy.shares[:, 2] > 0) & (self.policy.slots[:, 2] & 1 == 0)
-        rows = rows[(~in_the_middle | (arrays.used != BASE_SLOTS))[rows]]
+        in_the_middle = (self.policy.shares[rows, 2] > 0) & (self.policy.slots[rows, 2] & 1 == 0)
+        rows = rows[~in_the_middle | (arrays.used[rows] != BASE_SLOTS)]
         advice = Advice(np.empty(len(rows), bool), *np.empty((2, len(rows))))
         _fill_advice(arrays, v, f, self.policy, rows, advice)
         concerned = advice.on_rim | (self.levels[rows] > 0)
@@ -190,6 +197,5 @@ class PlanarEnrichment:
         rows, levels, angles = (array[moved & (levels > 0)] for array in (rows, levels, angles))
         spacing = _spacing(levels)
         self._angles[rows] = centres = np.round(angles / spacing) * spacing
-        window = centres[:, None] + spacing[:, None] * np.arange(-2, 3)
-        lines.lay_window(rows, vectors(np.ldexp(_RUNG, levels)[:, None], window))
+        lines.lay_window(rows, _window_arms(levels, centres))
         return True

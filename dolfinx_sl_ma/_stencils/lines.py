@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Floats, Indices, Mask
+from .._base.jit import kernel
 from .._base.memory import require_memory, sparse_zeros
 from .._base.parallel import anywhere, interrupted, shared_errors
 from .._mesh import proximity
@@ -27,9 +28,19 @@ _FIRST_REACH, _ROOM_TO_GROW = 0.04, 4.2
 _ROWS_PER_BATCH = 2**13
 
 
-def _squares(arms: Floats) -> Floats:
-    """The squared lengths of arms, by line and then row. NumPy is slow along short axes."""
-    return np.square(arms.T, order="C").sum(axis=0)
+@kernel
+def _to_mesh(arms: Floats, axes: Floats, rows: Indices, extremes: Floats) -> None:
+    """Take arms from the local coordinates, and note the least and largest square in each row."""
+    d = arms.shape[2]
+    for i in range(len(rows)):
+        row, least, largest = rows[i], np.inf, 0.0
+        for j in range(arms.shape[1]):
+            p, q, r, square = arms[i, j, 0], arms[i, j, 1], arms[i, j, d - 1] * (d == 3), 0.0
+            for k in range(d):
+                x = p * axes[row, 0, k] + q * axes[row, 1, k] + r * axes[row, d - 1, k]
+                arms[i, j, k], square = x, square + x * x
+            least, largest = min(least, square), max(largest, square)
+        extremes[0, i], extremes[1, i] = least, largest
 
 
 class Lines:
@@ -82,8 +93,9 @@ class Lines:
             )
         )
         try:
-            base = np.broadcast_to(layout.base, (num_rows, *layout.base.shape))
-            shortest, longest = self._trace(np.arange(num_rows), 0, base)
+            rows = np.arange(num_rows)
+            ahead, (shortest, longest) = self._in_mesh(rows, layout.base)
+            self._trace(rows, 0, ahead)
             self._of_base = shortest.min(initial=np.inf), longest.max(initial=0.0)
         except BaseException:
             self.destroy()
@@ -127,11 +139,11 @@ class Lines:
                 (layout.num_slots - len(layout.base)) * int(np.sum(~self._ever_long[rows]))
             )
             self._ever_long[rows] = True
+        ahead, (_, longest) = self._in_mesh(rows, arms)
         if nodes.comm.size > 1:
-            longest = np.sqrt(_squares(arms @ self.axes[rows]).max(axis=0))
             self._extend_patch(rows, self._with_margin(np.minimum(longest, nodes.diameter), rows))
-        self._longest[rows] = self._trace(rows, layout.first_in_window, arms)[1]
-        self.changed[rows] = True
+        self._trace(rows, layout.first_in_window, ahead)
+        self._longest[rows], self.changed[rows] = longest, True
 
     def moments_in(self, slot: int) -> Floats:
         """The matrices M of all rows' lines in a slot."""
@@ -156,19 +168,21 @@ class Lines:
         self._adopt(new)
         old.destroy()
 
-    def _trace(self, rows: Indices, first_slot: int, arms: Floats) -> Floats:
-        """Lay lines. Return the least and the largest length of each row's arms, before cuts."""
-        squares = np.empty((2, len(rows)))
+    def _in_mesh(self, rows: Indices, arms: Floats) -> tuple[Floats, Floats]:
+        """The arms in the mesh's coordinates, and the least and the largest length in each row."""
+        ahead, squares = np.empty((len(rows), *arms.shape[-2:])), np.empty((2, len(rows)))
+        ahead[:] = arms
+        _to_mesh(ahead, self.axes, rows, squares)
+        return ahead, np.sqrt(squares)
+
+    def _trace(self, rows: Indices, first_slot: int, ahead: Floats) -> None:
         with shared_errors(self._nodes.comm):
             for start in range(0, len(rows), _ROWS_PER_BATCH):
                 if interrupted():
                     raise KeyboardInterrupt
                 batch = slice(start, start + _ROWS_PER_BATCH)
-                ahead = arms[batch] @ self.axes[rows[batch]]
-                self._tracer.trace(moments.NewLines(rows[batch], first_slot, ahead), self.arrays)
-                by_line = _squares(ahead)
-                squares[:, batch] = by_line.min(axis=0), by_line.max(axis=0)
-        return np.sqrt(squares)
+                new = moments.NewLines(rows[batch], first_slot, ahead[batch])
+                self._tracer.trace(new, self.arrays)
 
     def matrix(
         self, slots: Indices, factors: Floats, rows: Indices | slice = slice(None)
