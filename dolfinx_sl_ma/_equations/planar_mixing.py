@@ -17,7 +17,7 @@ import numpy as np
 
 from .._base.arrays import EPS, Floats, Indices
 from .._base.jit import helper, inlined, kernel
-from .._stencils.moments import LineArrays, Policy, tabulate
+from .._stencils.moments import LineArrays, Policy, flattest, tabulate
 from .._stencils.planar_lines import (
     BASE_SLOTS,
     FIRST_IN_WINDOW,
@@ -315,8 +315,10 @@ def mix(lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) 
     (centres, used, vertices, weights, moments), (slots, shares, H, root) = lines, policy
     table = np.zeros((NUM_SLOTS, 4))
     for row in rows:
-        present = used[row]
-        tabulate(vertices, weights, moments, row, present, u, u[centres[row]], table, 2)
+        present, at = used[row], u[centres[row]]
+        if not f[row] > 0:  # This spares reading the others' moments.
+            present = 1 << flattest(vertices, weights, row, present, u, at, 2)
+        tabulate(vertices, weights, moments, row, present, u, at, table, 2)
         if not f[row] > 0:
             best, basis = best_single(table, present, f[row])
         elif present & WINDOW_SLOTS and table[WINDOW_CENTRE, 0] > FREE_MOMENT:

@@ -109,6 +109,30 @@ class Policy(NamedTuple):
 
 
 @inlined
+def _difference(
+    vertices: Indices, weights: Floats, slot: int, row: int, u: Floats, at: float, d: int
+) -> float:
+    delta, here = 0.0, np.uint64(row)
+    for k in range(2 * d + 2):
+        delta += weights[slot, here, k] * (u[np.uint32(vertices[slot, here, k])] - at)
+    return delta
+
+
+@inlined
+def flattest(
+    vertices: Indices, weights: Floats, row: int, used: int, u: Floats, at: float, d: int
+) -> int:
+    """The one of a row's `used` slots that has the least δ."""
+    best, least = -1, np.inf
+    for slot in range(len(weights)):
+        if used >> slot & 1:
+            delta = _difference(vertices, weights, slot, row, u, at, d)
+            better = (best < 0) | (delta < least)
+            best, least = slot if better else best, delta if better else least
+    return best
+
+
+@inlined
 def tabulate(
     vertices: Indices,
     weights: Floats,
@@ -124,12 +148,9 @@ def tabulate(
     size = d * (d + 1) // 2
     for slot in range(len(table)):
         if used >> slot & 1:
-            delta = 0.0
-            for k in range(2 * d + 2):
-                delta += weights[slot, row, k] * (u[np.uint32(vertices[slot, row, k])] - at)
+            table[slot, size] = _difference(vertices, weights, slot, row, u, at, d)
             for k in range(size):
-                table[slot, k] = moments[slot, row, k]
-            table[slot, size] = delta
+                table[slot, k] = moments[slot, np.uint64(row), k]
 
 
 @kernel
