@@ -105,6 +105,23 @@ def test_no_side_of_a_sliver_is_overlooked():
             )
 
 
+@pytest.mark.parametrize("noise", [1e-5, 1e-3, 1e-1])
+@pytest.mark.parametrize("name", ["square", "notch"])
+def test_the_maximum_does_not_depend_on_where_its_search_starts(name, noise):
+    """Each start solves its own triangle, so a bound that wrongly rules one out would show."""
+    rng = np.random.default_rng(2)
+    nodes, lines = random_lines(domain(name), None)
+    x, y = lines.patch.points.T
+    u = np.exp(2 * x + y) + y**4 + noise * rng.normal(size=len(x))
+    f = 10 ** rng.uniform(-2, 2, len(lines.cell_size)) * lines.cell_size
+    policy, values = create_enrichment(nodes, lines).policy, []
+    for corners in TRIANGLES:
+        policy.slots[:] = corners
+        mix(lines.arrays, u, f, np.arange(len(f)), policy)
+        values.append(policy.value.copy())
+    assert everywhere(np.ptp(values, axis=0)) < 1e-12 * everywhere(values[0])
+
+
 def test_mixing_the_changed_rows_alone_gives_the_whole_residual():
     # Their long lines have made the patch as large as it will get.
     nodes, lines = random_lines(domain("hole"), np.random.default_rng(0))
