@@ -115,9 +115,9 @@ def _fetch(nodes: Nodes, reach: Floats) -> tuple[list[_Piece], Floats]:
         covering = proximity.cover(nodes.points[: nodes.num_owned], reach, _BOXES_PER_RANK)
         regions, reach = comm.allgather(covering[:2]), covering.reach[covering.box_of_point]
         boxes = proximity.bounding_boxes(nodes.points, nodes.cells)
-        hull = np.array([[c.min(initial=np.inf), c.max(initial=-np.inf)] for c in nodes.points.T])
+        hull = proximity.hull(nodes.points)[None]
         for rank, region in enumerate(regions):
-            if rank != comm.rank and proximity.within_reach(hull.T.reshape(1, -1), *region)[0]:
+            if rank != comm.rank and proximity.within_reach(hull, *region)[0]:
                 outgoing[rank] = _piece(nodes, nodes.cells[proximity.within_reach(boxes, *region)])
     own = _piece(nodes, nodes.cells)
     return [own] + [piece for piece in comm.alltoall(outgoing) if piece is not None], reach

@@ -12,7 +12,7 @@ from .._base.jit import helper, kernel
 from .._base.parallel import shared_errors
 from .box_tree import LEAF, BoxTree, box_tree, next_box
 from .marching import Vector, coordinates, minus, position
-from .proximity import bounding_boxes
+from .proximity import bounding_boxes, hull
 
 
 class Probes(NamedTuple):
@@ -83,11 +83,10 @@ class Meetings:
     ) -> None:
         """`cells` are the owned ones, and `names` the global numbers of the `points`."""
         self._comm, self._count = comm, len(probes.tails)
-        hull = [[c.min(initial=np.inf), c.max(initial=-np.inf)] for c in points.T]
         low, high = _corners(probes)
         self._sent = [
             np.flatnonzero(((low <= top) & (high >= bottom)).all(axis=1))
-            for bottom, top in comm.allgather(np.transpose(hull))
+            for bottom, top in comm.allgather(hull(points).reshape(2, -1))
         ]
         parcels = comm.alltoall([[array[sent] for array in probes] for sent in self._sent])
         received = Probes(*map(np.concatenate, zip(*parcels, strict=True)))

@@ -56,6 +56,12 @@ def spatial_order(points: Floats) -> Indices:
     return np.argsort(_hilbert_index((unit * (2**_BITS - 1)).astype(np.int64)))
 
 
+def hull(points: Floats) -> Floats:
+    """The box around all points. Without any, it meets no other."""
+    lows = [axis.min(initial=np.inf) for axis in points.T]
+    return np.array(lows + [axis.max(initial=-np.inf) for axis in points.T])
+
+
 class Covering(NamedTuple):
     """Boxes around some points, the largest reach of those in each, and the box of each point."""
 
