@@ -37,7 +37,7 @@ def extended(nodes: Nodes, freedom: Indices, given: Mask, values: Floats) -> Flo
         patch.points[links.col] - patch.points[links.row + start], axis=1
     )
     means = diags_array((1 - _LEAK) / np.where(given, 1, links.sum(axis=1))) @ links
-    rows = csr_array(eye_array(*shape, k=start) - means).sorted_indices()
+    rows = csr_array(eye_array(*shape, k=start) - means)
 
     matrix, ksp = create_matrix(nodes.comm, rows, patch), PETSc.KSP().create(nodes.comm)
     ksp.setOperators(matrix)
