@@ -46,6 +46,13 @@ class Enrichment(Protocol):
         """
 
 
+def mend_policy(enrichment: Enrichment, v: Floats, f: Floats, rows: Indices) -> None:
+    """Make the policy the best again in those of the rows that are marked as changed."""
+    lines = enrichment.lines
+    enrichment.mix(lines.arrays, v, f, rows[lines.changed[rows]], enrichment.policy)
+    lines.changed[rows] = False
+
+
 def create_enrichment(nodes: Nodes, lines: Lines) -> Enrichment:
     """That for the mesh's cells."""
     return PlanarEnrichment(nodes, lines) if nodes.dimension == 2 else SolidEnrichment(nodes, lines)

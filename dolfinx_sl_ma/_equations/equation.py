@@ -51,9 +51,11 @@ class Source(Protocol):
 
     Attributes:
         positive: Marks the owned nodes at which f may be positive.
+        is_given: Whether f is the same for every v.
     """
 
     positive: Mask
+    is_given: bool
 
     def evaluate(self, v: Floats, gradient: Callable[[], Gradient]) -> Floats:
         """The values of f for v at the owned nodes. It asks for the gradient if it needs it."""

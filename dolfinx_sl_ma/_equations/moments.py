@@ -7,7 +7,7 @@ from .._base.arrays import Floats, Mask
 from .._mesh.nodes import Nodes
 from .._solver.system import Groups
 from .._stencils.metric import determinants
-from .enrichment import Enrichment
+from .enrichment import Enrichment, mend_policy
 from .equation import Gradient
 from .gradient import limited_gradient, slope_floor
 
@@ -38,8 +38,7 @@ class MomentOperator:
         last, self.last = self.last, (v, f[nodes.interior] * lines.cell_size)
         if not all(map(np.array_equal, last, self.last)):
             lines.changed[:] = True
-        self._enrichment.mix(lines.arrays, *self.last, np.flatnonzero(lines.changed), policy)
-        lines.changed[:] = False
+        mend_policy(self._enrichment, *self.last, np.flatnonzero(lines.changed))
         return nodes.padded(policy.value), nodes.padded(policy.root * lines.cell_size)
 
     def derivative(self) -> csr_array:

@@ -17,6 +17,8 @@ Law = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
 class GivenSource:
     """Fixed values of f."""
 
+    is_given = True
+
     def __init__(self, f: Floats) -> None:
         self._f = f
         self.positive: Mask = f > 0
@@ -36,6 +38,8 @@ class GivenSource:
 
 class DependentSource:
     """f(x, v, ∇v). It keeps a monotone operator so if it grows with v and ignores ∇v."""
+
+    is_given = False
 
     def __init__(self, law: Law, positive: Mask, share: float = 1.0) -> None:
         self._law, self.positive, self._share = law, positive, share

@@ -159,6 +159,7 @@ class TransportSource:
     """
 
     ANCHOR = 0
+    is_given = False
 
     def __init__(self, nodes: Nodes, recovery: Recovery, f: Floats, target: Density | None) -> None:
         """`f` is f₀, and the `target` None if it is uniform."""

@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter
 
 from .._base.arrays import Floats, Indices
 from .._base.parallel import largest, reduced
-from .._equations.enrichment import Enrichment
+from .._equations.enrichment import Enrichment, mend_policy
 from .._mesh.nodes import Nodes
 from .._solver.linear import PrivateSolver
 from .._solver.subsets import Subset
@@ -31,50 +31,51 @@ _ACCURACY = 1e-2
 _MAX_ROUNDS, _MAX_ITERATIONS = 12, 100
 
 
+def troubled_rows(nodes: Nodes, residual: Floats) -> Indices | None:
+    """The rows around those with large residuals, or None unless they are few. Collective."""
+    if nodes.num_global < _MIN_NODES:
+        return None
+    comm, size, boxes = nodes.comm, np.abs(residual), np.zeros(len(residual), np.int32)
+    for axis, low, high in zip(nodes.points.T, nodes.low, nodes.high, strict=True):
+        place = (axis[nodes.interior] - low) * (_BOXES_ACROSS / (high - low))
+        boxes = _BOXES_ACROSS * boxes + np.minimum(place.astype(np.int32), _BOXES_ACROSS - 1)
+    grid, troubled = (_BOXES_ACROSS,) * nodes.dimension, boxes[size > _HIGH * largest(comm, size)]
+    marked = reduced(comm, np.bincount(troubled, minlength=np.prod(grid))).reshape(grid) > 0
+    rows = np.flatnonzero(maximum_filter(marked, 2 * _NEAR + 1).ravel()[boxes])
+    return rows if 0 < reduced(comm, len(rows)) < _SMALL_PART * nodes.num_global else None
+
+
 class LocalRounds(NamedTuple):
-    """For an enrichment whose policy is the best for v, and for the local f. All collective."""
+    """For an enrichment whose policy is the best for v, and for the local f."""
 
     nodes: Nodes
     enrichment: Enrichment
     groups: Groups
     f: Floats
 
-    def troubled_rows(self) -> Indices | None:
-        """The rows around those with large residuals, or None unless they are a small part."""
-        nodes, residual = self.nodes, np.abs(self.enrichment.policy.value)
-        if nodes.num_global < _MIN_NODES:
-            return None
-        comm, grid = nodes.comm, (_BOXES_ACROSS,) * nodes.dimension
-        shares = (nodes.points[nodes.interior] - nodes.low) / (nodes.high - nodes.low)
-        boxes = np.ravel_multi_index(tuple((grid * shares).astype(np.int32).T), grid, mode="clip")
-        high = boxes[residual > _HIGH * largest(comm, residual)]
-        marked = reduced(comm, np.bincount(high, minlength=np.prod(grid))).reshape(grid) > 0
-        rows = np.flatnonzero(maximum_filter(marked, 2 * _NEAR + 1).ravel()[boxes])
-        return rows if 0 < reduced(comm, len(rows)) < _SMALL_PART * nodes.num_global else None
-
     def settle(self, v: Floats, rows: Indices, enough: float) -> Floats:
-        """Take rounds on these rows, at most until a step is small `enough`. Return the new v."""
+        """Take rounds on these rows until a step is small `enough`, and return v. Collective."""
         nodes, enrichment, groups, f = self
         comm, lines, policy = nodes.comm, enrichment.lines, enrichment.policy
-        v = v.copy()
+        v, patch = v.copy(), None
         for _ in range(_MAX_ROUNDS):
-            part = Subset(comm, lines.patch, nodes.interior[rows])
-            enrichment.mix(
-                lines.arrays, lines.patch.gather(v), f, rows[lines.changed[rows]], policy
-            )
-            lines.changed[rows] = False
+            if patch is not lines.patch:
+                patch = lines.patch
+                part, on_patch = Subset(comm, patch, nodes.interior[rows]), patch.gather(v)
+                solver = PrivateSolver(comm, part, part.groups(groups))
+            mend_policy(enrichment, on_patch, f, rows)
             block = part.block(lines.matrix(policy.slots, policy.shares, rows))
-            solver = PrivateSolver(comm, part, part.groups(groups))
             step = solver.solve(block, policy.value[rows], _ACCURACY, _MAX_ITERATIONS)
             # A monotone block is far from singular, but its solver may still fail.
             if not (size := largest(comm, np.abs(step))) < 1:
                 break
             v[part.chosen] -= step
+            lines.changed[rows] = True
             enough = max(enough, _ACCURACY * size)
             if size < enough:
                 break
-            on_patch = lines.patch.gather(v)
-            enrichment.mix(lines.arrays, on_patch, f, rows, policy)
+            on_patch = patch.gather(v)
+            mend_policy(enrichment, on_patch, f, rows)
             enrichment.follow(on_patch, f, rows)
         lines.changed[rows] = True
         return v

@@ -10,11 +10,10 @@ from .._equations.enrichment import Enrichment, create_enrichment
 from .._equations.equation import BoundaryRule, Equation, Source
 from .._equations.moments import MomentOperator
 from .._equations.poisson import poisson_system
-from .._equations.sources import GivenSource
 from .._mesh.nodes import Nodes
 from .._solver.system import Phase, one_step
 from .._stencils.lines import Lines
-from .local_rounds import LocalRounds
+from .local_rounds import LocalRounds, troubled_rows
 from .posed import Posed
 from .posed_transport import PosedTransport
 from .report import Stopwatch
@@ -100,16 +99,17 @@ class _Course:
     def _after_local_rounds(self, settled: float) -> Floats | None:
         """A better iterate, if only a small part of the mesh is in want of rounds."""
         # They hold f fixed, and where long lines abound they lead to worse ones.
-        if not isinstance(self._source, GivenSource) or self.is_sensitive():
+        if not self._source.is_given:
             return None
-        groups, f = self.equation.groups, self._operator.last[1]
-        local = LocalRounds(self._nodes, self._enrichment, groups, f)
-        if (rows := local.troubled_rows()) is None:
+        rows = troubled_rows(self._nodes, self._enrichment.policy.value)
+        if rows is None or self.is_sensitive():
             return None
         elsewhere = self._enrichment.levels > 0
         elsewhere[rows] = False
         if _share(self._nodes, elsewhere) > _SENSITIVE_AREA:
             return None
+        groups, f = self.equation.groups, self._operator.last[1]
+        local = LocalRounds(self._nodes, self._enrichment, groups, f)
         self._v = local.settle(self._v, rows, settled)
         return self._v
 
