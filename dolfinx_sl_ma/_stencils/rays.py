@@ -96,27 +96,37 @@ def _cut(
     return length / whole, touched
 
 
+@inlined
+def _around(x: float, y: float, noise: float, arms: Floats, i: int, first: int, stop: int) -> Ray:
+    """A ray that meets every box that one of the `arms[i, first:stop]` meets."""
+    left, bottom, right, top = np.inf, np.inf, -np.inf, -np.inf
+    for a in range(first, stop):
+        left, right = min(left, arms[i, a, 0]), max(right, arms[i, a, 0])
+        bottom, top = min(bottom, arms[i, a, 1]), max(top, arms[i, a, 1])
+    margin = 2 * (TOUCH * (max(right, -left) + max(top, -bottom)) + noise)
+    wide, high = (right - left) / 2, (top - bottom) / 2
+    return x, y, left + wide, bottom + high, wide + margin, high + margin
+
+
 @kernel
-def cut_arms(tree: FacetTree, x: Floats, noise: Floats, to_local: Floats, arms: Floats) -> Indices:
+def cut_arms(
+    tree: FacetTree, x: Floats, noise: Floats, to_local: Floats, arms: Floats, bundle: int
+) -> Indices:
     """Shorten the vectors `arms[i, a]` from the points `x[i]` to their first touch.
 
     Returns the cell of each touched facet, or UNLOCATED. `noise` is the rounding error around x.
-    Each half of a point's arms shares one search of the tree, so its arms should lie together.
+    Each run of `bundle` arms shares one search of the tree, so their ends should lie together.
     """
-    (facets, facet_cells, boxes), half = tree, (arms.shape[1] + 1) // 2
+    facets, facet_cells, boxes = tree
     cells, leaves = np.full(arms.shape[:2], UNLOCATED, np.int32), np.empty(len(boxes), np.int32)
     for i in range(len(x)):
         origin = x[i, 0], x[i, 1], noise[i], to_local[i, 0, 0], to_local[i, 0, 1], to_local[i, 1, 1]
-        for first in range(0, arms.shape[1], half):
-            stop = min(first + half, arms.shape[1])
-            dx, dy = arms[i, (first + stop) // 2, 0], arms[i, (first + stop) // 2, 1]
-            wide = high = 0.0
-            for a in range(first, stop):
-                wide, high = max(wide, abs(arms[i, a, 0] - dx)), max(high, abs(arms[i, a, 1] - dy))
-            margin = 2 * (TOUCH * (abs(dx) + abs(dy) + wide + high) + noise[i])
-            fan = x[i, 0], x[i, 1], dx, dy, wide + margin, high + margin
-            count = _list_leaves(boxes, fan, leaves)
-            for a in range(first, stop if count else first):
+        for first in range(0, arms.shape[1], bundle):
+            ray = _around(x[i, 0], x[i, 1], noise[i], arms, i, first, first + bundle)
+            count = _list_leaves(boxes, ray, leaves)
+            if count == 0:
+                continue
+            for a in range(first, first + bundle):
                 dx, dy = arms[i, a, 0], arms[i, a, 1]
                 share, facet = _cut(facets, boxes, leaves[:count], origin, dx, dy)
                 if facet >= 0:
