@@ -15,16 +15,18 @@ from .system import Columns
 def _split(rows: Rows, first: int, stop: int, inside: Rows, outside: Rows) -> None:
     """Part the columns from `first` to `stop`, counted from 0, from the others."""
     (offsets, columns, values), here, there = rows, 0, 0
-    inside.offsets[0] = outside.offsets[0] = 0
+    (own_offsets, own_columns, own_values), (far_offsets, far_columns, far_values) = inside, outside
+    own_offsets[0] = far_offsets[0] = 0
     for row in range(len(offsets) - 1):
         for entry in range(np.uint32(offsets[row]), np.uint32(offsets[row + 1])):
-            if first <= columns[entry] < stop:
-                inside.columns[here], inside.values[here] = columns[entry] - first, values[entry]
+            column, value = columns[entry], values[entry]
+            if first <= column < stop:
+                own_columns[np.uint32(here)], own_values[np.uint32(here)] = column - first, value
                 here += 1
             else:
-                outside.columns[there], outside.values[there] = columns[entry], values[entry]
+                far_columns[there], far_values[there] = column, value
                 there += 1
-        inside.offsets[row + 1], outside.offsets[row + 1] = here, there
+        own_offsets[row + 1], far_offsets[row + 1] = here, there
 
 
 def empty_matrix(comm: MPI.Comm, num_rows: int) -> PETSc.Mat:
