@@ -74,8 +74,13 @@ def _curves(name: str, problem: Standard) -> Iterator[tuple[str, list[Run]]]:
 
 
 def _rows(name: str, curves: dict[str, list[Run]]) -> Iterator[Sequence[object]]:
-    """For each of our curves, the quickest run as good as agd's finest, or else the best."""
-    goal = curves["agd"][-1]
+    """For each of our curves, the quickest run as good as agd's finest, or else the best.
+
+    Where agd comes within 5% of that error sooner, it is that run which counts.
+    """
+    theirs = [run for label, runs in curves.items() if "agd" in label for run in runs]
+    as_fine = [run for run in theirs if run.error <= 1.05 * curves["agd"][-1].error]
+    goal = min(as_fine, key=lambda r: r.seconds)
     for label, runs in curves.items():
         if "agd" in label:
             continue
