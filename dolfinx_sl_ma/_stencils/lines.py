@@ -22,8 +22,8 @@ _BYTES_PER_LINE = {2: 100, 3: 150}
 # The mesh's arrays, the Jacobian, its preconditioner and the Krylov vectors.
 _OTHER_BYTES_PER_NODE = {2: 1200, 3: 3000}
 # A new patch is dear. So the first reaches this share of a rank's width beyond its nodes, and each
-# further one so many times as far as is needed.
-_FIRST_REACH, _ROOM_TO_GROW = 0.04, 4.2
+# further one that whole width, but between these multiples of what is needed.
+_FIRST_REACH, _ROOM_TO_GROW = 0.04, (1.1, 4.2)
 # Tracing goes through the rows in batches, to bound its scratch memory and to notice Ctrl-C.
 _ROWS_PER_BATCH = 2**13
 
@@ -153,10 +153,13 @@ class Lines:
         return self.arrays.used >> slot & 1 == 1
 
     def _extend_patch(self, rows: Indices, needed: Floats) -> None:
-        reach = self.patch.reach[self._nodes.interior]
-        if not anywhere(self._nodes.comm, np.any(needed > reach[rows])):
+        nodes, d = self._nodes, self._nodes.dimension
+        reach = self.patch.reach[nodes.interior]
+        is_whole = len(self.patch.cells) == nodes.space.mesh.topology.index_map(d).size_global
+        if not anywhere(nodes.comm, not is_whole and np.any(needed > reach[rows])):
             return
-        reach[rows] = np.maximum(reach[rows], _ROOM_TO_GROW * needed)
+        width = np.sum(self.cell_size ** (d / 2)) ** (1 / d)
+        reach[rows] = np.maximum(reach[rows], needed * np.clip(width / needed, *_ROOM_TO_GROW))
         old, new = self.patch, self._patch_within(reach)
         renumbered = new.index_of(old)
         for slot, vertices in enumerate(self.arrays.vertices):

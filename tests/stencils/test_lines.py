@@ -9,6 +9,7 @@ from helpers import (
     DOMAINS,
     WORLD,
     domain,
+    everywhere,
     from_arrays,
     grid,
     parallel,
@@ -117,3 +118,22 @@ def test_the_halo_grows_only_where_lines_do():
     np.testing.assert_array_equal(
         offsets_and_weights(lines)[0][filled(lines)[0] < FIRST_IN_WINDOW], base
     )
+
+
+@parallel
+def test_a_long_line_fetches_little_more_than_it_needs():
+    nodes, lines = random_lines(square(70), None)
+    rows = np.flatnonzero(np.hypot(*nodes.points[nodes.interior].T) < 0.03)
+    lines.lay_window(rows, vectors(20.0, np.ones((len(rows), 5))))
+    needed = everywhere(np.array(lines.extremes()))
+    assert needed < everywhere(lines.patch.reach) < 3 * needed
+
+
+@parallel
+def test_a_patch_that_holds_the_whole_mesh_is_kept():
+    nodes, lines = random_lines(square(12), None)
+    rows, patches = np.arange(len(nodes.interior)), []
+    for length in (12.0, 100.0):
+        lines.lay_window(rows, vectors(length, np.ones((len(rows), 5))))
+        patches.append(lines.patch)
+    assert patches[0] is patches[1]
