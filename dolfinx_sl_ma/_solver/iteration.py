@@ -164,7 +164,7 @@ class Iteration:
             return True
         self._residual(self.v)
         # The factors have served, and making the next system may need their memory.
-        snes.getKSP().getPC().reset()
+        self._multilevel.shed()
         self.next_phase()
         if goes_on := self.in_last_phase and self._phase.system is phase.system:
             self._linear, self._evaluated_at = linear, self.v

@@ -61,6 +61,7 @@ class Multilevel:
         self._levels: list[Level] = []
         self._prolongations: list[PETSc.Mat] = []
         self._owned: list[PETSc.Object] = []
+        self._is_shed = False
 
     def attach(self, ksp: PETSc.KSP) -> None:
         """Make this the preconditioner of a Krylov solver."""
@@ -156,18 +157,31 @@ class Multilevel:
         matrix = self._own(pc.getOperators()[1])
         self._solver = self._cycle(0, matrix, self._rows, pc.getOptionsPrefix() or "")
 
+    def shed(self) -> None:
+        """Free the factorizations, unknown to PETSc. If it asks for them, they are made again."""
+        was_set_up = self._is_shed or bool(self._owned)
+        self.reset(None)
+        self._is_shed = was_set_up
+
+    def _restore(self, pc: PETSc.PC) -> None:
+        if self._is_shed:
+            self.setUp(pc)
+
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to an approximate solution of A y = x."""
+        self._restore(pc)
         self._solver.apply(x, y)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of `apply`, for Krylov methods such as BiCG."""
+        self._restore(pc)
         self._solver.applyTranspose(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe all levels."""
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
+        self._restore(pc)
         viewer.printfASCII("Multigrid on groups of nodes. Its levels, from the finest:\n")
         viewer.pushASCIITab()
         for solver in self._owned:
@@ -179,4 +193,4 @@ class Multilevel:
         """Free the factorizations."""
         for item in self._owned:
             item.destroy()
-        self._owned = []
+        self._owned, self._is_shed = [], False

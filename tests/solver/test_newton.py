@@ -55,6 +55,24 @@ def test_factorizations_are_not_kept_when_the_pattern_changes(msh):
         assert len({factor.handle for factor in factors}) == len(factors) > 3
 
 
+def test_a_monitor_may_apply_the_preconditioner_between_phases(msh):
+    least = []
+
+    def monitor(snes, step, norm):
+        if step:
+            matrix = snes.getJacobian()[0]
+            x, y = matrix.createVecs()
+            x.set(1)
+            snes.ksp.pc.apply(x, y)
+            least.append(y.min()[1])
+
+    with MongeAmpereProblem(p1(msh), f=1, g=0) as problem:
+        problem.solver.setMonitor(monitor)
+        problem.solve()
+    assert len(least) == problem.report.newton_iterations
+    assert min(least) > 0
+
+
 def test_options_of_nested_solvers_take_effect(msh):
     def iterations(levels):
         options = {"pc_type": "bjacobi", "sub_pc_factor_levels": levels}
