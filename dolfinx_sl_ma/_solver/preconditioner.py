@@ -21,7 +21,7 @@ from .matrix import create_matrix
 from .options import preferring
 from .stages import Correction, InTurn, Mended, Solver
 from .subsets import find_links
-from .system import Groups, Unknowns
+from .system import Columns, Groups, Unknowns
 
 # With fewer passes on the coarse levels, the iterations would grow with their number.
 _COARSE_PASSES = 3
@@ -86,7 +86,10 @@ class Multilevel:
                 create_matrix(comm, math.sqrt(groups.gain) * level.membership, level)
                 for level in self._levels
             ]
-        self._comm, self._rows, self._unknowns = comm, rows, unknowns
+        # The last exchange: by the time of a later `setUp`, the unknowns may have been destroyed.
+        self._links = find_links(comm, rows, unknowns) if comm.size > 1 else None
+        self._columns: Columns = unknowns
+        self._comm, self._rows = comm, rows
 
     def free(self) -> None:
         """Free the PETSc objects."""
@@ -119,10 +122,9 @@ class Multilevel:
 
     def _across_ranks(self, smoother: Solver) -> Solver:
         """Mend the smoother, which ignores the entries that link ranks, around those."""
-        links = find_links(self._comm, self._rows, self._unknowns)
-        if links is None:
+        if (links := self._links) is None:
             return smoother
-        rows = self._own(create_matrix(self._comm, self._rows[links.chosen], self._unknowns))
+        rows = self._own(create_matrix(self._comm, self._rows[links.chosen], self._columns))
         block = self._own(create_matrix(self._comm, links.block(self._rows), links))
         solver = self._petsc_solver(block, "asm", _PRIVATE)
         return Mended(smoother, links.chosen, rows, solver, self._vectors(block))
@@ -140,7 +142,7 @@ class Multilevel:
                 {prefix + key: 1 for key in _MORE_FILL} if self._follows_short_lines() else {}
             ):
                 smoother = self._petsc_solver(matrix, kind, prefix + "fine_")
-            smoother = smoother if serial else self._across_ranks(smoother)
+            smoother = self._across_ranks(smoother)
         if not self._levels:
             return smoother
         rows = self._levels[depth].project(rows)
