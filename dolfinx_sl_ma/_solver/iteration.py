@@ -13,14 +13,13 @@ from .._base.lifetime import retire
 from .._base.parallel import anywhere, largest, reduced
 from .matrix import create_matrix, fill_matrix
 from .preconditioner import Multilevel
+from .strides import Strides, was_rejected
 from .system import Linear, Phase, Progress, Stop
 from .verdict import LOOSEST, Tolerance, distance, is_newton_step
 
 Reason = PETSc.SNES.ConvergedReason
 Norms = tuple[float, float, float]
 ConvergenceTest = Callable[[PETSc.SNES, int, Norms], int]
-# So many steps of size 0 in a row mean that no other will come.
-_REJECTIONS = 5
 
 
 class Settings(NamedTuple):
@@ -77,7 +76,7 @@ class Iteration:
         self._phase = next(self._phases)
         if self._phase.start is not None:
             self.v = self._phase.start
-        self._phase_start = len(self._progress.steps)
+        self._phase_start, self._strides = len(self._progress.steps), Strides(self._comm)
         self._evaluated_at: Floats | None = None
         self._check_below = np.inf
 
@@ -122,10 +121,9 @@ class Iteration:
             self._begin_phase(snes, norms[2])
             return min(wish, Reason.CONVERGED_ITERATING)
         step = self._record_step(snes)
-        # A trust region answers a step that it rejects by shrinking. That ends no phase.
-        if snes.getType().startswith("newtontr") and self._was_rejected():
+        if was_rejected(snes, self._progress.steps[self._phase_start :]):
             return min(wish, 0) or self._limit_reached(snes, 0.0)
-        counts = self._follow_phases(snes)
+        counts = self._follow_phases(snes, step)
 
         rtol, atol, stol, _ = snes.getTolerances()
         # Both are 0 unless the user asks for them.
@@ -139,10 +137,6 @@ class Iteration:
                 return wish if wish > 0 and self.judged else reason
         return min(wish, 0) or self._limit_reached(snes, norms[2] if counts else 0.0)
 
-    def _was_rejected(self) -> bool:
-        steps = self._progress.steps[self._phase_start :]
-        return steps[-1] == 0 and (len(steps) < _REJECTIONS or any(steps[-_REJECTIONS:]))
-
     def _record_step(self, snes: PETSc.SNES) -> Floats:
         before, self.v = self.v, np.array(snes.getSolution().array_r)
         self._progress.steps.append(largest(self._comm, np.abs(self.v - before)))
@@ -153,11 +147,19 @@ class Iteration:
         if self._usual_rtol is not None:
             ksp.setTolerances(rtol=wanted or self._usual_rtol)
 
-    def _follow_phases(self, snes: PETSc.SNES) -> bool:
+    def _ends_phase(self, snes: PETSc.SNES, step: Floats) -> bool:
+        until, strides = self._phase.until, self._strides
+        return (
+            until is not None
+            and strides.completed_by(snes, step, self._linear, self._tolerance(LOOSEST))
+            and until(strides.sizes, self.v)
+        )
+
+    def _follow_phases(self, snes: PETSc.SNES, step: Floats) -> bool:
         """Go on to the next phase if it is time. Return whether the last step was on its system."""
         phase, linear = self._phase, self._linear
         steps = self._progress.steps[self._phase_start :]
-        if phase.until is None or not phase.until(steps, self.v):
+        if not self._ends_phase(snes, step):
             if len(steps) >= 20 and steps[-1] > min(steps[:-10]):
                 # Only exact solves guarantee that Howard's algorithm converges.
                 _tighten(snes.getKSP(), 0.5, 1e-8)

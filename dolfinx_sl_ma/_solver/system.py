@@ -80,8 +80,9 @@ class Phase(NamedTuple):
 
     Attributes:
         system: The steps are taken on it. When it ends, its last residual was at the iterate.
-        until: Ends the phase. It is None for the last one, whose system is the one to be solved.
-            If that is the system of the phase before, it must not have changed.
+        until: Ends the phase, after one of its `Strides`. It is None for the last phase, whose
+            system is the one to be solved. If that is the system of the phase before, it must not
+            have changed.
         krylov_tolerance: Replaces the default `ksp_rtol`, but never the user's.
         start: Replaces the last iterate.
     """

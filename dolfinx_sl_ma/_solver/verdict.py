@@ -43,13 +43,19 @@ class Tolerance:
         return 1 / (np.where(diagonal > 0, diagonal, 1) * self._local)
 
 
-def is_newton_step(comm: MPI.Comm, linear: Linear, step: Floats, tolerance: Tolerance) -> bool:
-    """Whether subtracting `step` from the origin solves the linear system. Collective."""
+def share_missed(comm: MPI.Comm, linear: Linear, step: Floats, tolerance: Tolerance) -> float:
+    """The share of the residual that subtracting `step` from the origin leaves. Collective."""
     weights = tolerance.row_weights(linear)
     wanted = weights * linear.at_origin
     missed = wanted - weights * (linear.jacobian() @ linear.patch.gather(step))
     squares = reduced(comm, [missed @ missed, wanted @ wanted])
-    return bool(squares[0] <= _TRUE_STEP**2 * squares[1])
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(squares[0] / squares[1])) if squares[0] else 0.0
+
+
+def is_newton_step(comm: MPI.Comm, linear: Linear, step: Floats, tolerance: Tolerance) -> bool:
+    """Whether subtracting `step` from the origin solves the linear system. Collective."""
+    return share_missed(comm, linear, step, tolerance) <= _TRUE_STEP
 
 
 def distance(comm: MPI.Comm, linear: Linear, tolerance: Tolerance, max_iterations: int) -> float:

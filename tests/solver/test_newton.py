@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
 from helpers import DIRECT, SMOOTH, WIDE, WORLD, everywhere, p1, serial, solved, square, wavy
 from support.measures import max_error
+from support.standard import STANDARD
 
 
 @pytest.fixture(scope="module")
@@ -170,3 +171,20 @@ def test_a_step_that_the_trust_region_rejects_ends_no_phase():
     u, report = solved(square(135), det=SMOOTH.det, g=SMOOTH.u, petsc_options=options)
     assert 0 in report.step_norms[:-1]
     assert max_error(u, SMOOTH.u) < 2e-5
+
+
+@pytest.mark.parametrize(
+    "options", [{"snes_linesearch_damping": 0.1}, {"snes_type": "newtontr"}], ids=str
+)
+def test_shortened_steps_cost_no_accuracy(msh, options):
+    problem = STANDARD["anisotropic"]
+    plain, held_back = (
+        max_error(solved(msh, det=problem.det, g=problem.u, petsc_options=given)[0], problem.u)
+        for given in ({}, options)
+    )
+    assert held_back < 1.1 * plain
+
+
+def test_a_lagged_jacobian_outlives_the_halo_that_it_was_made_on(msh):
+    with pytest.raises(ConvergenceError, match="snes_max_it"):
+        solved(msh, f=1, g=0, petsc_options={"snes_lag_jacobian": 3, "snes_max_it": 12})
