@@ -30,6 +30,9 @@ from .._stencils.planar_lines import (
 # Base lines mix within these triangles only: two in the middle, and four ears. Each is given
 # by the side that faces the centre, and then its tip.
 TRIANGLES = np.array([(0, 4, 2), (0, 4, 6), (0, 2, 1), (2, 4, 3), (4, 6, 5), (6, 0, 7)])
+# The numbers of each middle triangle and of the ears that border it.
+_HALVES = (0, 2, 3), (1, 4, 5)
+_NUM_MIDDLE = len(_HALVES)
 # The entry a of a line with arms of six edges. With so thin a B the bias is slight, and a row with
 # such a window mixes freely: beside a singular boundary that reaches further.
 FREE_MOMENT = 10.0
@@ -47,10 +50,9 @@ Bound = tuple[float, float, float, float]
 
 def _tour(first: int) -> list[tuple[int, ...]]:
     """All triangles from this one on: the number, the side by which it is entered, and the tip."""
-    middle = first if first < 2 else first // 2 - 1
-    order = [first, *(n for m in (middle, 1 - middle) for n in (m, 2 * m + 2, 2 * m + 3))]
+    near, far = sorted(_HALVES, key=lambda half: first not in half)
     stops, seen = [], set(TRIANGLES[first, :2])
-    for number in dict.fromkeys(order):
+    for number in dict.fromkeys([first, *near, *far]):
         corners = sorted(TRIANGLES[number], key=lambda slot: slot not in seen)
         stops.append((number, *corners))
         seen.update(corners)
@@ -186,6 +188,7 @@ def _best_within(table: Floats, corners: Basis, f: float) -> tuple[Mixture, Basi
 
 @inlined
 def _tangent(B: Line, f: float) -> Bound:
+    """The bound that touches f √det at B."""
     pull = f / math.sqrt(_product(B, B))
     return pull * B[0], -pull * B[1], -pull * B[2], 0.0
 
@@ -219,19 +222,21 @@ def best_of_base(table: Floats, f: float, guess: int) -> tuple[Mixture, Basis]:
     """
     if not f > 0:
         return best_single(table, BASE_SLOTS, f)
-    best, basis, trunk = (-np.inf, 1.0, 0.0, 0.0), (0, 0, 0), (0.0, 0.0, 0.0, 0.0)
+    # `behind` is the bound on the neighbour from which a triangle is entered. The first has none.
+    best, basis, behind = (-np.inf, 1.0, 0.0, 0.0), (0, 0, 0), (0.0, 0.0, 0.0, 0.0)
     for step in range(len(TRIANGLES)):
         stop = _TOURS[guess, step]
         number, k, m, tip = stop[0], _line(table, stop[1]), _line(table, stop[2]), stop[3]
-        bound = _carried_over(trunk, k, m, _line(table, tip), best[0])
-        if not (step and bound[0] > 0 and bound[3] >= 0):
+        bound = _carried_over(behind, k, m, _line(table, tip), best[0])
+        ruled_out = step > 0 and bound[0] > 0 and bound[3] >= 0
+        if not ruled_out:
             corners = TRIANGLES[number, 0], TRIANGLES[number, 1], TRIANGLES[number, 2]
             found, where = _best_within(table, corners, f)
             bound = _tangent(blended(table, found, where), f)
             if step == 0 or found[0] > best[0]:
                 best, basis = found, where
-        if step == 0 or number < 2:
-            trunk = bound
+        if step == 0 or number < _NUM_MIDDLE:  # The other ears lead nowhere.
+            behind = bound
     return best, basis
 
 

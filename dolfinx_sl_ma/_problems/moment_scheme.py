@@ -98,10 +98,10 @@ class _Course:
 
     def _after_local_rounds(self, settled: float) -> Floats | None:
         """A better iterate, if only a small part of the mesh is in want of rounds."""
-        # They hold f fixed, and where long lines abound they lead to worse ones.
-        if not self._source.is_given:
+        if not self._source.is_given:  # They hold f fixed.
             return None
         rows = troubled_rows(self._nodes, self._enrichment.policy.value)
+        # Where long lines abound, local rounds lead to worse ones.
         if rows is None or self.is_sensitive():
             return None
         elsewhere = self._enrichment.levels > 0

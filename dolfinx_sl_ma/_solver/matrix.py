@@ -17,6 +17,7 @@ def _split(rows: Rows, first: int, stop: int, inside: Rows, outside: Rows) -> No
     (offsets, columns, values), here, there = rows, 0, 0
     (own_offsets, own_columns, own_values), (far_offsets, far_columns, far_values) = inside, outside
     own_offsets[0] = far_offsets[0] = 0
+    # Unsigned indices spare numba's test for negative ones. Few entries are far, so those keep it.
     for row in range(len(offsets) - 1):
         for entry in range(np.uint32(offsets[row]), np.uint32(offsets[row + 1])):
             column, value = columns[entry], values[entry]

@@ -21,15 +21,17 @@ _TRACERS: dict[int, type[PlanarTracer | SolidTracer]] = {2: PlanarTracer, 3: Sol
 _BYTES_PER_LINE = {2: 100, 3: 150}
 # The mesh's arrays, the Jacobian, its preconditioner and the Krylov vectors.
 _OTHER_BYTES_PER_NODE = {2: 1200, 3: 3000}
-# A new patch is dear. So the first reaches this share of a rank's width beyond its nodes, and each
-# further one that whole width, but between these multiples of what is needed.
-_FIRST_REACH, _ROOM_TO_GROW = 0.04, (1.1, 4.2)
+# A new patch is dear. So the first reaches this share of the width that a rank's part would have if
+# all its cells were like the smallest. On a graded mesh the true width would fetch too many.
+_FIRST_REACH = 0.04
+# Around a line that outgrows it, the next reaches the true width, within these multiples of need.
+_ROOM_TO_GROW = 1.1, 4.2
 # Tracing goes through the rows in batches, to bound its scratch memory and to notice Ctrl-C.
 _ROWS_PER_BATCH = 2**13
 
 
 @kernel
-def _to_mesh(arms: Floats, axes: Floats, rows: Indices, extremes: Floats) -> None:
+def _apply_axes(arms: Floats, axes: Floats, rows: Indices, extremes: Floats) -> None:
     """Take arms from the local coordinates, and note the least and largest square in each row."""
     d = arms.shape[2]
     for i in range(len(rows)):
@@ -175,7 +177,7 @@ class Lines:
         """The arms in the mesh's coordinates, and the least and the largest length in each row."""
         ahead, squares = np.empty((len(rows), *arms.shape[-2:])), np.empty((2, len(rows)))
         ahead[:] = arms
-        _to_mesh(ahead, self.axes, rows, squares)
+        _apply_axes(ahead, self.axes, rows, squares)
         return ahead, np.sqrt(squares)
 
     def _trace(self, rows: Indices, first_slot: int, ahead: Floats) -> None:

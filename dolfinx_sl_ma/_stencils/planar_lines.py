@@ -94,10 +94,11 @@ class PlanarTracer:
         """Store the lines."""
         patch, rows, centres = self._patch, new.rows, lines.centres[new.rows]
         x, arms = patch.points[centres], np.concatenate([new.ahead, -new.ahead], axis=1)
-        bundle = LAYOUT.window_size if new.first_slot else 2 * NUM_BASE
+        is_window = new.first_slot == FIRST_IN_WINDOW
+        bundle = LAYOUT.window_size if is_window else 2 * NUM_BASE
         cells = rays.cut_arms(self._tree, x, self._noise[rows], self._to_local[rows], arms, bundle)
         starts = np.tile(patch.star[patch.offsets[centres], None], 3)
-        if new.first_slot:
+        if is_window:
             starts[:, 1:] = self._grid.cells_near(x[:, None] + arms[:, :: new.ahead.shape[1]])
         walks.walk_along_arms(x, starts, arms, patch.arrays, cells)
         if (lost := cells < 0).any():

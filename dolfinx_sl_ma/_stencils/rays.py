@@ -115,18 +115,20 @@ def cut_arms(
     """Shorten the vectors `arms[i, a]` from the points `x[i]` to their first touch.
 
     Returns the cell of each touched facet, or UNLOCATED. `noise` is the rounding error around x.
-    Each run of `bundle` arms shares one search of the tree, so their ends should lie together.
+    The arms come in runs of `bundle`, which share a search of the tree. That pays if their ends lie
+    together.
     """
     facets, facet_cells, boxes = tree
     cells, leaves = np.full(arms.shape[:2], UNLOCATED, np.int32), np.empty(len(boxes), np.int32)
     for i in range(len(x)):
         origin = x[i, 0], x[i, 1], noise[i], to_local[i, 0, 0], to_local[i, 0, 1], to_local[i, 1, 1]
         for first in range(0, arms.shape[1], bundle):
-            ray = _around(x[i, 0], x[i, 1], noise[i], arms, i, first, first + bundle)
+            stop = min(first + bundle, arms.shape[1])
+            ray = _around(x[i, 0], x[i, 1], noise[i], arms, i, first, stop)
             count = _list_leaves(boxes, ray, leaves)
             if count == 0:
                 continue
-            for a in range(first, first + bundle):
+            for a in range(first, stop):
                 dx, dy = arms[i, a, 0], arms[i, a, 1]
                 share, facet = _cut(facets, boxes, leaves[:count], origin, dx, dy)
                 if facet >= 0:
