@@ -126,7 +126,8 @@ def test_mixing_the_changed_rows_alone_gives_the_whole_residual():
     # Their long lines have made the patch as large as it will get.
     nodes, lines = random_lines(domain("hole"), np.random.default_rng(0))
     enrichment, (x, y) = create_enrichment(nodes, lines), lines.patch.points.T
-    v, f = (x + 0.4 * y) ** 2, np.full(nodes.num_owned, 1e-3)
+    # On a saddle most rows use a long line, however the mesh is partitioned.
+    v, f = x * (0.3 * x + y), np.full(nodes.num_owned, 1e-3)
     operator, (rows, arms) = MomentOperator(nodes, enrichment), lines.asked
     before = operator.evaluate(v, f)[0]
     for change in (lines.drop_long_lines, lambda some: lines.lay_window(some, arms[::2])):
