@@ -151,7 +151,7 @@ class Iteration:
         until, strides = self._phase.until, self._strides
         return (
             until is not None
-            and strides.completed_by(snes, step, self._linear, self._tolerance(LOOSEST))
+            and strides.completed_by(snes, step, self._linear, self._tolerance(0))
             and until(strides.sizes, self.v)
         )
 

@@ -39,16 +39,18 @@ class Strides:
         self.sizes: list[float] = []
 
     def completed_by(
-        self, snes: PETSc.SNES, step: Floats, linear: Linear | None, tolerance: Tolerance
+        self, snes: PETSc.SNES, step: Floats, linear: Linear | None, rounding: Tolerance
     ) -> bool:
         """Add a step, which was computed from `linear`. Collective."""
         comm = self._comm
         size = largest(comm, np.abs(step))
-        if size and snes.getType() == PETSc.SNES.Type.NEWTONLS:
+        # A step that is lost in rounding looks shortened, but no longer one will follow.
+        moves = rounding.used_by(step) > 1
+        if moves and snes.getType() == PETSc.SNES.Type.NEWTONLS:
             proposed = largest(comm, np.abs(snes.getSolutionUpdate().array_r))
             self._undone *= 1 - size / max(proposed, size)
-        elif size and _has_trust_region(snes) and linear is not None:
-            self._undone *= min(share_missed(comm, linear, -step, tolerance), 1)
+        elif moves and _has_trust_region(snes) and linear is not None:
+            self._undone *= min(share_missed(comm, linear, -step, rounding), 1)
         else:
             self._undone = 0.0
         if self._undone > _UNDONE:

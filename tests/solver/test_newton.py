@@ -9,7 +9,20 @@ import pytest
 from petsc4py import PETSc
 
 from dolfinx_sl_ma import ConvergenceError, MongeAmpereProblem
-from helpers import DIRECT, SMOOTH, WIDE, WORLD, everywhere, p1, serial, solved, square, wavy
+from helpers import (
+    DIRECT,
+    SMOOTH,
+    WIDE,
+    WORLD,
+    everywhere,
+    from_arrays,
+    grid,
+    p1,
+    serial,
+    solved,
+    square,
+    wavy,
+)
 from support.measures import max_error
 from support.standard import STANDARD
 
@@ -188,3 +201,11 @@ def test_shortened_steps_cost_no_accuracy(msh, options):
 def test_a_lagged_jacobian_outlives_the_halo_that_it_was_made_on(msh):
     with pytest.raises(ConvergenceError, match="snes_max_it"):
         solved(msh, f=1, g=0, petsc_options={"snes_lag_jacobian": 3, "snes_max_it": 12})
+
+
+def test_a_step_that_is_lost_in_rounding_ends_its_phase():
+    def g(x):
+        return np.maximum(x[0] - 0.6, 0) ** 1.5
+
+    _, report = solved(from_arrays(*grid(16, jitter=0.2)), f=0, g=g)
+    assert sum(step < 1e-14 for step in report.step_norms) <= 3
