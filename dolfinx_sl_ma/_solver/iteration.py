@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Floats
+from .._base.arrays import EPS, Floats
 from .._base.lifetime import retire
 from .._base.parallel import anywhere, largest, reduced
 from .matrix import create_matrix, fill_matrix
@@ -193,6 +193,10 @@ class Iteration:
 
     def _tolerance(self, share: float) -> Tolerance:
         return Tolerance(self._comm, self.v, share, self._progress.resolution)
+
+    def is_exact(self) -> bool:
+        """Whether the residual at the last iterate is mere rounding error."""
+        return not anywhere(self._comm, not np.all(np.abs(self._residual(self.v)) <= 100 * EPS))
 
     def distance(self, share: float) -> float:
         """The Newton step from the last iterate, over this share of its range. It costs a solve."""

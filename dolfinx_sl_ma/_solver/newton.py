@@ -45,6 +45,10 @@ _DEFAULTS = {
 }
 # These choose the side of the preconditioner, or work with one side only.
 _SETS_THE_SIDE = ("ksp_type", "ksp_pc_side", "ksp_norm_type", "ksp_monitor_solution")
+# This reason has another name in older versions of PETSc.
+_RESIDUAL_IS_NAN = -4
+# How a run ends if no step lowers the residual. A trust region may then divide 0 by 0.
+_NO_DESCENT = (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_TR_DELTA, _RESIDUAL_IS_NAN)
 
 
 class _Callbacks:
@@ -197,14 +201,20 @@ class Newton:
                 self._snes.solve(None, x)
             progress.linear_iterations += self._snes.getLinearSolveIterations()
             iteration.v = np.array(x.array_r)
-            # A line search ends the run by itself if there is nothing left to gain.
-            if self._snes.getConvergedReason() < 0 or iteration.in_last_phase:
+            if iteration.in_last_phase or not self._came_through(iteration):
                 return
             iteration.next_phase()
 
+    def _came_through(self, iteration: Iteration) -> bool:
+        """With nothing left to gain, a line search or trust region ends a run, even as failed."""
+        reason = self._snes.getConvergedReason()
+        return bool(reason > 0 or (reason in _NO_DESCENT and iteration.is_exact()))
+
     def _conclude(self, iteration: Iteration, progress: Progress) -> None:
-        reason, stol = self._snes.getConvergedReason(), self._snes.getTolerances()[2]
-        progress.converged = iteration.judged or (reason > 0 and iteration.distance(stol) <= 1)
+        stol = self._snes.getTolerances()[2]
+        progress.converged = iteration.judged or (
+            self._came_through(iteration) and iteration.distance(stol) <= 1
+        )
         progress.stopped = iteration.stopped
         progress.reason = explain(self._snes, progress)
         if stol > LOOSEST or iteration.overruled > 1:

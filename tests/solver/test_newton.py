@@ -209,3 +209,17 @@ def test_a_step_that_is_lost_in_rounding_ends_its_phase():
 
     _, report = solved(from_arrays(*grid(16, jitter=0.2)), f=0, g=g)
     assert sum(step < 1e-14 for step in report.step_norms) <= 3
+
+
+@pytest.mark.parametrize("stencil", [{}, {"stencil_width": 0.3}], ids=["default", "wide"])
+@pytest.mark.parametrize(
+    "options", [{"snes_linesearch_type": "bt"}, {"snes_type": "newtontr"}], ids=str
+)
+@pytest.mark.parametrize(("n", "jitter"), [(4, 0.2), (8, 0), (8, 0.2)])
+def test_an_exact_iterate_is_no_failure_of_the_search(n, jitter, options, stencil):
+    def plane(x):
+        return x[0] + 2 * x[1]
+
+    msh = from_arrays(*grid(n, jitter=jitter))
+    u, _ = solved(msh, f=0, g=plane, petsc_options=options, **stencil)
+    assert max_error(u, plane) < 1e-12
