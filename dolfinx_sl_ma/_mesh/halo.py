@@ -10,8 +10,8 @@ from .._base.arrays import Floats, Indices
 from . import proximity, topology
 from .nodes import Nodes
 
-# Each rank describes the region that it needs by this many boxes.
-_BOXES_PER_RANK = 128
+# Each rank describes the region that it needs by at most this many boxes.
+_BOXES_PER_RANK = 256
 
 
 class _Piece(NamedTuple):

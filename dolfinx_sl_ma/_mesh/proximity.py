@@ -71,12 +71,17 @@ class Covering(NamedTuple):
 
 
 def cover(points: Floats, reach: Floats, count: int) -> Covering:
-    """Cover the points by at most `count` boxes."""
+    """Cover the points by at most `count` boxes, each around a run of their spatial order."""
     order, box_of_point = spatial_order(points), np.empty(len(points), np.int64)
     if len(points) == 0:
         return Covering(np.empty((0, 2 * points.shape[1])), np.empty(0), box_of_point)
-    points, size = points[order], -(-len(points) // count)
-    starts, box_of_point[order] = np.arange(0, len(points), size), np.arange(len(points)) // size
+    points, is_start = points[order], np.zeros(len(points), bool)
+    half = min(count // 2, len(points))
+    is_start[:: -(-len(points) // half)] = True
+    # The order leaps over whatever lies between the points, and so would a box across a leap.
+    leaps = np.diff(points, axis=0, prepend=points[:1])
+    is_start[np.argpartition(-np.einsum("ij,ij->i", leaps, leaps), half - 1)[:half]] = True
+    starts, box_of_point[order] = np.flatnonzero(is_start), np.cumsum(is_start) - 1
     boxes = np.hstack([np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)])
     return Covering(boxes, np.maximum.reduceat(reach[order], starts), box_of_point)
 
