@@ -4,8 +4,10 @@ from importlib.util import find_spec
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 
@@ -137,6 +139,17 @@ DOMAINS = {
 
 def from_arrays(points, cells, comm=WORLD):
     return distribute(lambda: (points, cells), comm)
+
+
+def with_curved_edges(points, cells):
+    """A mesh of degree 2 on these triangles, with the middle of each edge moved a little."""
+    edges = np.sort(cells[:, [[1, 2], [0, 2], [0, 1]]], axis=2).reshape(-1, 2)
+    distinct, index = np.unique(edges, axis=0, return_inverse=True)
+    x = np.concatenate([points, points[distinct].mean(axis=1) + 0.004])
+    nodes = np.hstack([cells, len(points) + index.reshape(-1, 3)])
+    mine = slice(None if WORLD.rank == 0 else 0)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+    return mesh.create_mesh(WORLD, cells=nodes[mine], x=x[mine], e=element)
 
 
 def domain(name, comm=WORLD):

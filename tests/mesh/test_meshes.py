@@ -1,6 +1,5 @@
 """Meshes of every kind, in any units."""
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -20,6 +19,7 @@ from helpers import (
     solved,
     square,
     wavy,
+    with_curved_edges,
 )
 from support.measures import max_error
 
@@ -80,13 +80,7 @@ def test_float32_with_expressions():
 
 def test_second_order_geometry_means_the_polygon_of_its_vertices():
     points, cells = grid(8, jitter=0.2)
-    edges = np.sort(cells[:, [[1, 2], [0, 2], [0, 1]]], axis=2).reshape(-1, 2)
-    distinct, index = np.unique(edges, axis=0, return_inverse=True)
-    x = np.concatenate([points, points[distinct].mean(axis=1) + 0.004])
-    nodes = np.hstack([cells, len(points) + index.reshape(-1, 3)])
-    mine = slice(None if WORLD.rank == 0 else 0)
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
-    curved = mesh.create_mesh(WORLD, cells=nodes[mine], x=x[mine], e=element)
+    curved = with_curved_edges(points, cells)
     y = ufl.SpatialCoordinate(curved)
     u, _ = solved(curved, f=1 + y[0], g=wavy)
     expected, _ = solved(from_arrays(points, cells, SELF), f=lambda x: 1 + x[0], g=wavy)

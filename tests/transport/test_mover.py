@@ -20,6 +20,7 @@ from helpers import (
     needs_gmsh,
     p1,
     square,
+    with_curved_edges,
 )
 from support import gmsh_meshes, meshes, monitors
 
@@ -183,10 +184,5 @@ def test_a_failure_changes_nothing(quickly, fault, monkeypatch):
 def test_meshes_that_cannot_be_moved():
     with pytest.raises(ValueError, match="not convex"):
         MeshMover(domain("L"), 1)
-    x, mine = (
-        np.array([(0, 0), (1, 0), (0, 1), (0.6, 0.6), (0, 0.5), (0.5, 0)]),
-        slice(6 * (WORLD.rank == 0)),
-    )
-    element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
     with pytest.raises(ValueError, match="degree 1"):
-        MeshMover(mesh.create_mesh(WORLD, cells=np.arange(6)[None][mine], x=x[mine], e=element), 1)
+        MeshMover(with_curved_edges(*grid(4)), 1)
