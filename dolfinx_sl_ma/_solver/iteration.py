@@ -8,14 +8,14 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import EPS, Floats
+from .._base.arrays import Floats
 from .._base.lifetime import retire
 from .._base.parallel import anywhere, largest, reduced
 from .matrix import create_matrix, fill_matrix
 from .preconditioner import Multilevel
 from .strides import Strides, was_rejected
 from .system import Linear, Phase, Progress, Stop
-from .verdict import LOOSEST, Tolerance, distance, is_newton_step
+from .verdict import LOOSEST, Tolerance, distance, is_newton_step, is_rounding_error
 
 Reason = PETSc.SNES.ConvergedReason
 Norms = tuple[float, float, float]
@@ -151,7 +151,7 @@ class Iteration:
         until, strides = self._phase.until, self._strides
         return (
             until is not None
-            and strides.completed_by(snes, step, self._linear, self._tolerance(0))
+            and strides.completed_by(snes, step, self._linear, self._tolerance(LOOSEST))
             and until(strides.sizes, self.v)
         )
 
@@ -196,7 +196,7 @@ class Iteration:
 
     def is_exact(self) -> bool:
         """Whether the residual at the last iterate is mere rounding error."""
-        return not anywhere(self._comm, not np.all(np.abs(self._residual(self.v)) <= 100 * EPS))
+        return is_rounding_error(self._comm, self._residual(self.v), self.v)
 
     def distance(self, share: float) -> float:
         """The Newton step from the last iterate, over this share of its range. It costs a solve."""

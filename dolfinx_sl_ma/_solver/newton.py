@@ -206,7 +206,7 @@ class Newton:
             iteration.next_phase()
 
     def _came_through(self, iteration: Iteration) -> bool:
-        """With nothing left to gain, a line search or trust region ends a run, even as failed."""
+        """Whether the run ended well, or gave up on an iterate that is exact."""
         reason = self._snes.getConvergedReason()
         return bool(reason > 0 or (reason in _NO_DESCENT and iteration.is_exact()))
 

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from .._base.arrays import Floats
 from .._base.parallel import largest
 from .system import Linear
-from .verdict import Tolerance, share_missed
+from .verdict import Tolerance, is_rounding_error, share_missed
 
 # A stride may leave this share of the work undone. Less costs more steps, and gains nothing.
 _UNDONE = 1 / 3
@@ -39,22 +39,32 @@ class Strides:
         self.sizes: list[float] = []
 
     def completed_by(
-        self, snes: PETSc.SNES, step: Floats, linear: Linear | None, rounding: Tolerance
+        self, snes: PETSc.SNES, step: Floats, linear: Linear | None, tolerance: Tolerance
     ) -> bool:
         """Add a step, which was computed from `linear`. Collective."""
-        comm = self._comm
-        size = largest(comm, np.abs(step))
-        # A step that is lost in rounding looks shortened, but no longer one will follow.
-        moves = rounding.used_by(step) > 1
-        if moves and snes.getType() == PETSc.SNES.Type.NEWTONLS:
-            proposed = largest(comm, np.abs(snes.getSolutionUpdate().array_r))
-            self._undone *= 1 - size / max(proposed, size)
-        elif moves and _has_trust_region(snes) and linear is not None:
-            self._undone *= min(share_missed(comm, linear, -step, rounding), 1)
-        else:
-            self._undone = 0.0
+        size = largest(self._comm, np.abs(step))
+        self._undone *= self._share_left(snes, step, size, linear, tolerance) if size else 0.0
         if self._undone > _UNDONE:
             return False
         self._undone = 1.0
         self.sizes.append(size)
         return True
+
+    def _share_left(
+        self,
+        snes: PETSc.SNES,
+        step: Floats,
+        size: float,
+        linear: Linear | None,
+        tolerance: Tolerance,
+    ) -> float:
+        """The share of a Newton step's work that is left. None is, if rounding swallows it all."""
+        comm, v = self._comm, snes.getSolution().array_r
+        if snes.getType() == PETSc.SNES.Type.NEWTONLS:
+            update = snes.getSolutionUpdate().array_r
+            if not is_rounding_error(comm, update, v):
+                return 1 - size / max(largest(comm, np.abs(update)), size)
+        elif _has_trust_region(snes) and linear is not None:
+            if not is_rounding_error(comm, linear.at_origin, v):
+                return min(share_missed(comm, linear, -step, tolerance), 1)
+        return 0.0

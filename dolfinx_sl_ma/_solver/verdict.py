@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from .._base.arrays import EPS, Floats
-from .._base.parallel import largest, reduced, spread
+from .._base.parallel import anywhere, largest, reduced, spread
 from .linear import PrivateSolver
 from .system import Linear
 
@@ -22,6 +22,13 @@ _TRUE_STEP = 3e-2
 LOOSEST = 1e-2
 # The unknown has a size of about 1. What exceeds this comes from towering boundary values.
 _ORDINARY = 4.0
+# The share of the unknown that rounding may leave in a step or a residual.
+_ROUNDING = 100 * EPS
+
+
+def is_rounding_error(comm: MPI.Comm, values: Floats, v: Floats) -> bool:
+    """Whether a residual or a step at v is mere rounding error. NaN is not. Collective."""
+    return not anywhere(comm, not np.all(np.abs(values) <= _ROUNDING * np.maximum(np.abs(v), 1)))
 
 
 class Tolerance:
@@ -31,7 +38,7 @@ class Tolerance:
         """It is a share of v's range. Values that tower over the rest count only where they are."""
         size = min(spread(comm, v), _ORDINARY) or 1.0
         self._comm, self._local = comm, np.maximum(np.abs(v) / size, 1)
-        self._least = max(min(max(share, 100 * EPS), LOOSEST) * size, resolution)
+        self._least = max(min(max(share, _ROUNDING), LOOSEST) * size, resolution)
 
     def used_by(self, step: Floats) -> float:
         """The step as a multiple of the tolerance."""

@@ -223,3 +223,17 @@ def test_an_exact_iterate_is_no_failure_of_the_search(n, jitter, options, stenci
     msh = from_arrays(*grid(n, jitter=jitter))
     u, _ = solved(msh, f=0, g=plane, petsc_options=options, **stencil)
     assert max_error(u, plane) < 1e-12
+
+
+def _trough_error(offset, options):
+    def trough(x):
+        return (x[0] + 0.37 * x[1]) ** 2 + offset
+
+    u, _ = solved(from_arrays(*grid(24, jitter=0.2)), f=0, g=trough, petsc_options=options)
+    return max_error(u, trough)
+
+
+@pytest.mark.parametrize(("offset", "radius"), [(1e9, 1e-6), (1e11, 1e-4)])
+def test_a_tiny_trust_region_is_not_taken_for_rounding(offset, radius):
+    options = {"snes_type": "newtontr", "snes_tr_delta0": radius}
+    assert _trough_error(offset, options) < 1.1 * _trough_error(offset, {})
