@@ -13,7 +13,7 @@ from .._base.lifetime import retire
 from .._base.parallel import anywhere, largest, reduced
 from .matrix import create_matrix, fill_matrix
 from .preconditioner import Multilevel
-from .strides import Strides, was_rejected
+from .strides import Strides, has_trust_region, was_rejected
 from .system import Linear, Phase, Progress, Stop
 from .verdict import LOOSEST, Tolerance, distance, is_newton_step, is_rounding_error
 
@@ -114,6 +114,15 @@ class Iteration:
         self, snes: PETSc.SNES, count: int, norms: Norms, users: ConvergenceTest | None
     ) -> int:
         """Record the step, and tell the SNES whether to go on. `users` is the user's own test."""
+        reason = self._weigh(snes, count, norms, users)
+        # No step lowers a residual that is rounding error, and newtontrdc would try for ever.
+        if reason == Reason.CONVERGED_ITERATING and has_trust_region(snes) and self.is_exact():
+            return Reason.DIVERGED_TR_DELTA
+        return reason
+
+    def _weigh(
+        self, snes: PETSc.SNES, count: int, norms: Norms, users: ConvergenceTest | None
+    ) -> int:
         wish = users(snes, count, norms) if users else Reason.CONVERGED_ITERATING
         if self._first_norm is None:
             self._first_norm = norms[2]

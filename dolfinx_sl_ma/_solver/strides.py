@@ -21,14 +21,15 @@ _UNDONE = 1 / 3
 _REJECTIONS = 5
 
 
-def _has_trust_region(snes: PETSc.SNES) -> bool:
+def has_trust_region(snes: PETSc.SNES) -> bool:
+    """Whether that is how it limits its steps."""
     return bool(snes.getType().startswith("newtontr"))
 
 
 def was_rejected(snes: PETSc.SNES, steps: list[float]) -> bool:
     """Whether a trust region has refused the last of these steps, and will try a shorter one."""
     waits = len(steps) < _REJECTIONS or any(steps[-_REJECTIONS:])
-    return _has_trust_region(snes) and steps[-1] == 0 and waits
+    return has_trust_region(snes) and steps[-1] == 0 and waits
 
 
 class Strides:
@@ -62,9 +63,11 @@ class Strides:
         comm, v = self._comm, snes.getSolution().array_r
         if snes.getType() == PETSc.SNES.Type.NEWTONLS:
             update = snes.getSolutionUpdate().array_r
-            if not is_rounding_error(comm, update, v):
-                return 1 - size / max(largest(comm, np.abs(update)), size)
-        elif _has_trust_region(snes) and linear is not None:
-            if not is_rounding_error(comm, linear.at_origin, v):
-                return min(share_missed(comm, linear, -step, tolerance), 1)
+            if is_rounding_error(comm, update, v):
+                return 0.0
+            return 1 - size / max(largest(comm, np.abs(update)), size)
+        if has_trust_region(snes) and linear is not None:
+            if is_rounding_error(comm, linear.at_origin, v):
+                return 0.0
+            return min(share_missed(comm, linear, -step, tolerance), 1)
         return 0.0

@@ -213,7 +213,9 @@ def test_a_step_that_is_lost_in_rounding_ends_its_phase():
 
 @pytest.mark.parametrize("stencil", [{}, {"stencil_width": 0.3}], ids=["default", "wide"])
 @pytest.mark.parametrize(
-    "options", [{"snes_linesearch_type": "bt"}, {"snes_type": "newtontr"}], ids=str
+    "options",
+    [{"snes_linesearch_type": "bt"}, {"snes_type": "newtontr"}, {"snes_type": "newtontrdc"}],
+    ids=str,
 )
 @pytest.mark.parametrize(("n", "jitter"), [(4, 0.2), (8, 0), (8, 0.2)])
 def test_an_exact_iterate_is_no_failure_of_the_search(n, jitter, options, stencil):
