@@ -14,7 +14,7 @@ from .._base.parallel import anywhere, largest, reduced
 from .matrix import create_matrix, fill_matrix
 from .preconditioner import Multilevel
 from .strides import Strides, has_trust_region, was_rejected
-from .system import Linear, Phase, Progress, Stop
+from .system import Linear, Phase, Progress, Stop, one_step
 from .verdict import LOOSEST, Tolerance, distance, is_newton_step, is_rounding_error
 
 Reason = PETSc.SNES.ConvergedReason
@@ -45,6 +45,7 @@ class Iteration:
         overruled: How often the user's stopping test was met by an iterate far from the solution.
         judged: Whether `test` has found the system solved.
         stopped: Whether `stop` has ended the solve.
+        measured_strides: Whether the end of a phase has depended on the size of the steps.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Iteration:
         self._phases, self._progress, self._stop = phases, progress, stop
         self._first_step = len(progress.steps)
         self.v, self.overruled = start, 0
-        self.judged = self.stopped = False
+        self.judged = self.stopped = self.measured_strides = False
         self._first_norm: float | None = None
         self.next_phase()
 
@@ -158,6 +159,7 @@ class Iteration:
 
     def _ends_phase(self, snes: PETSc.SNES, step: Floats) -> bool:
         until, strides = self._phase.until, self._strides
+        self.measured_strides |= until not in (None, one_step)
         return (
             until is not None
             and strides.completed_by(snes, step, self._linear, self._tolerance(LOOSEST))

@@ -217,6 +217,11 @@ class Newton:
         )
         progress.stopped = iteration.stopped
         progress.reason = explain(self._snes, progress)
+        if iteration.measured_strides and "newton" not in (kind := self._snes.getType()):
+            self._options.note(
+                f"The SNES type {kind} gives no measure of the distance to the solution, so the "
+                "lines may be laid too early, and the result be far less accurate. Use newtonls."
+            )
         if stol > LOOSEST or iteration.overruled > 1:
             self._options.note(
                 f"The stopping test ({self._prefix}snes_stol, snes_atol, snes_rtol or your own) is "

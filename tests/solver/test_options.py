@@ -308,3 +308,9 @@ def test_petsc_logs_the_solve_and_lists_no_option_that_was_used():
     assert "SNESSolve" in text
     assert "Option left: name:-unrelated" in text
     assert "Option left: name:-monge_ampere" not in text
+
+
+@pytest.mark.parametrize("kind", ["qn", "anderson"])
+def test_types_that_may_spoil_the_lines_draw_a_warning(kind):
+    with pytest.warns(UserWarning, match=f"SNES type {kind} .* less accurate"):
+        solved(square(6), det=SMOOTH.det, g=SMOOTH.u, petsc_options={"snes_type": kind})
