@@ -16,10 +16,18 @@ except ImportError as _error:
         "  the Docker image dolfinx/dolfinx, or Spack's py-fenics-dolfinx"
     ) from _error
 
+from ._data.point_masses import PointMasses
 from ._mesh.geometry import mesh_size
 from ._problems.monge_ampere import MongeAmpereProblem
 from ._problems.mover import MeshMover
 from ._problems.report import ConvergenceError
 from ._problems.transport import TransportProblem
 
-__all__ = ["ConvergenceError", "MeshMover", "MongeAmpereProblem", "TransportProblem", "mesh_size"]
+__all__ = [
+    "ConvergenceError",
+    "MeshMover",
+    "MongeAmpereProblem",
+    "PointMasses",
+    "TransportProblem",
+    "mesh_size",
+]
