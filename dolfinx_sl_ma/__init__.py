@@ -16,6 +16,7 @@ except ImportError as _error:
         "  the Docker image dolfinx/dolfinx, or Spack's py-fenics-dolfinx"
     ) from _error
 
+from ._data.picture import Picture
 from ._data.point_masses import PointMasses
 from ._mesh.geometry import mesh_size
 from ._problems.monge_ampere import MongeAmpereProblem
@@ -27,6 +28,7 @@ __all__ = [
     "ConvergenceError",
     "MeshMover",
     "MongeAmpereProblem",
+    "Picture",
     "PointMasses",
     "TransportProblem",
     "mesh_size",
