@@ -7,27 +7,13 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from .._base.arrays import Floats, Indices
-from .._base.jit import kernel
+from .._base.arrays import EPS, Floats, Indices, Mask
 from .geometry import measures
+from .linear_maxima import exceeds, maxima, oriented_boxes
 
 # A hull is flat if it is thinner than this fraction of its length.
 _FLAT = 1e-9
 _PROJECTIONS = 3  # How often a point outside is projected onto the plane of a facet.
-
-
-@kernel
-def _outermost(points: Floats, normals: Floats, levels: Floats) -> tuple[Floats, Indices]:
-    """For each point x, the maximum over j of normals[j]·x − levels[j], and that j."""
-    excess, facets = np.full(len(points), -np.inf), np.zeros(len(points), np.int64)
-    for i in range(len(points)):
-        for j in range(len(levels)):
-            beyond = -levels[j]
-            for axis in range(points.shape[1]):
-                beyond += points[i, axis] * normals[j, axis]
-            if beyond > excess[i]:
-                excess[i], facets[i] = beyond, j
-    return excess, facets
 
 
 def _hull_vertices(points: Floats) -> Floats:
@@ -75,33 +61,47 @@ class Polytope:
         rounded = hull.equations[:, :d].round(10)
         _, distinct, facet = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
         self.normals: Floats = np.ascontiguousarray(hull.equations[distinct, :d])
+        self._vertex_tree = oriented_boxes(self.vertices)
         self.levels = self.support(self.normals)
         pairs = np.column_stack([np.repeat(facet, d), facet.ravel()[hull.neighbors].ravel()])
         self.ridges: Indices = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
+        # Levels in units of the size are comparable to normals. A power of 2 causes no rounding.
+        self._size = 2.0 ** math.ceil(math.log2(self.levels.max()))
+        self._plane_tree = oriented_boxes(
+            np.column_stack([-self.levels / self._size, self.normals])
+        )
+        self._polar_tree = oriented_boxes(self.normals / self.levels[:, None])
 
     def support(self, directions: Floats) -> Floats:
         """The support function: the maximum of e·y over the polytope, for each direction e."""
-        zeros = np.zeros(len(self.vertices))
-        return _outermost(np.ascontiguousarray(directions), self.vertices, zeros)[0]
+        return maxima(self._vertex_tree, directions)[0]
+
+    def contains(self, points: Floats) -> Mask:
+        """Whether each point lies in the polytope or, up to rounding, on its boundary."""
+        rounding = 16 * EPS * (np.abs(self.centre).max() + np.abs(self.vertices).max())
+        outside = exceeds(self._plane_tree, self._homogeneous(points, 0.0), rounding)
+        return ~outside & np.isfinite(points).all(axis=1)
+
+    def _homogeneous(self, points: Floats, margin: float) -> Floats:
+        """Coordinates whose product with a plane of the tree is the distance beyond that plane."""
+        return np.column_stack([np.full(len(points), (1 - margin) * self._size), points])
 
     def excess(self, points: Floats, margin: float = 0.0) -> tuple[Floats, Floats]:
         """Each point's largest signed distance beyond a facet's plane, and that facet's normal.
 
         The polytope is first shrunk by the fraction `margin`.
         """
-        levels = (1 - margin) * self.levels
-        excess, facets = _outermost(np.ascontiguousarray(points), self.normals, levels)
+        excess, facets = maxima(self._plane_tree, self._homogeneous(points, margin))
         return excess, self.normals[facets]
 
     def clipped(self, points: Floats, margin: float = 0.0) -> Floats:
         """Move outside points to the nearby boundary of the polytope, shrunk by `margin`."""
         points, outside = points.copy(), np.arange(len(points))
         for _ in range(_PROJECTIONS):
-            excess, normals = self.excess(points[outside], margin)
+            excess, facets = maxima(self._plane_tree, self._homogeneous(points[outside], margin), 0)
             outside, beyond = outside[excess > 0], excess > 0
-            points[outside] -= excess[beyond, None] * normals[beyond]
+            points[outside] -= excess[beyond, None] * self.normals[facets[beyond]]
         # In a sharp corner projections converge slowly, so finish by scaling towards the centre.
-        polar = self.normals / ((1 - margin) * self.levels[:, None])
-        gauge = _outermost(points[outside], polar, np.zeros(len(polar)))[0]
-        points[outside] /= np.maximum(gauge, 1)[:, None]
+        gauge = maxima(self._polar_tree, points[outside] / (1 - margin), floor=1)[0]
+        points[outside] /= gauge[:, None]
         return points
