@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from .._base.arrays import Floats, Indices
 from .._base.compat import geometry_dofmap
 from .._base.parallel import anywhere
+from .curved_cells import is_affine, values_in_curved_cells
 from .probes import Collisions, Probes
 
 # Maps points, and the local cells that hold them, to a row of values for each point.
@@ -70,9 +71,10 @@ class Evaluator:
 
 def values_in_cells(function: fem.Function, points: Floats, cells: Indices) -> Floats:
     """Evaluate a function at each point, in the local cell given for it. Rows are points."""
-    dtype = function.function_space.mesh.geometry.x.dtype
-    x = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).astype(dtype)
-    size = int(np.prod(function.ufl_shape))
+    msh, size = function.function_space.mesh, int(np.prod(function.ufl_shape))
     if len(cells) == 0:
         return np.empty((0, size))
+    if not is_affine(msh):
+        return values_in_curved_cells(function, points, cells)
+    x = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).astype(msh.geometry.x.dtype)
     return function.eval(x, cells.astype(np.int32)).reshape(-1, size).astype(np.float64)
