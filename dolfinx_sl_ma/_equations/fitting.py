@@ -1,7 +1,7 @@
 """Polynomials fitted by weighted least squares around chosen nodes, the centres.
 
-A fit is made in its centre's local coordinates ξ, and multiplies each misfit by |ξ|⁻ᵈᵉᶜᵃʸ. Its
-degree is lowered until the neighbours determine it.
+A fit is made in its centre's local coordinates ξ, and multiplies each misfit by |ξ|⁻ᵈᵉᶜᵃʸ, or by
+max(|ξ|, plateau)⁻ᵈᵉᶜᵃʸ. Its degree is lowered until the neighbours determine it.
 """
 
 import math
@@ -76,7 +76,12 @@ def _orthonormalize(basis: Floats, count: int, first: int, starts: Indices, R: F
 
 @kernel
 def _fit_weights(
-    samples: _Samples, terms: _Monomials, decay: int, through_centre: bool, functionals: Floats
+    samples: _Samples,
+    terms: _Monomials,
+    decay: int,
+    plateau: float,
+    through_centre: bool,
+    functionals: Floats,
 ) -> tuple[Floats, Indices]:
     """The weights, by functional and node, that map nodal values to functionals of each fit.
 
@@ -101,7 +106,7 @@ def _fit_weights(
                 for b in range(d):
                     xi[a, p] += to_local[i, a, b] * (points[node, b] - points[centre, b])
                 square += xi[a, p] ** 2
-            basis[0, p] = falloff[p] = (1 / math.sqrt(square)) ** decay
+            basis[0, p] = falloff[p] = (1 / max(math.sqrt(square), plateau)) ** decay
         for k in range(1, size):
             parent, axis = terms.parents[k], terms.axes[k]
             for p in range(count):
@@ -159,11 +164,29 @@ class Neighbourhoods:
         eligible: Mask | None = None,
     ) -> None:
         self._patch, self._to_local = patch, to_local[centres]
-        eligible = np.ones(len(patch.points), bool) if eligible is None else eligible
+        self._eligible = np.ones(len(patch.points), bool) if eligible is None else eligible
+        self._max_rings = max_rings
         self.starts, self.found = rings.ring_neighbours(
-            patch.arrays, centres + patch.owned.start, eligible, wanted, max_rings
+            patch.arrays, centres + patch.owned.start, self._eligible, wanted, max_rings
         )
         self.counts: Indices = np.diff(self.starts) - 1
+
+    def add_ring(self, chosen: Indices) -> None:
+        """Give the `chosen` centres another ring, within `max_rings`. This voids all weights."""
+        owners, found = self.repeat(np.arange(len(self.counts))), self.found
+        for count in np.unique(self.counts[chosen]):
+            group = chosen[self.counts[chosen] == count]
+            centres = self.found[self.starts[group]].astype(np.int64)
+            starts, wider = rings.ring_neighbours(
+                self._patch.arrays, centres, self._eligible, int(count) + 1, self._max_rings
+            )
+            kept = ~np.isin(owners, group)
+            owners = np.append(owners[kept], np.repeat(group, np.diff(starts)))
+            found = np.append(found[kept], wider)
+        order = np.argsort(owners, kind="stable")
+        self.found = found[order]
+        self.starts = np.searchsorted(owners[order], np.arange(len(self.counts) + 1))
+        self.counts = np.diff(self.starts) - 1
 
     def repeat(self, per_centre: Any) -> Any:
         """Repeat each centre's entry for all of its nodes in `found`."""
@@ -180,26 +203,33 @@ class Neighbourhoods:
 
     def extrapolate(self, values: Floats, degree: int, decay: int = 0) -> tuple[Floats, Indices]:
         """The value at each centre of a fit to its neighbours alone, and the degree of that fit."""
-        weights, degrees = self._fit(degree, decay, False, np.ones((len(self.counts), 1, 1)))
+        weights, degrees = self._fit(degree, decay, 0.0, False, np.ones((len(self.counts), 1, 1)))
         return self.matrix(weights[0]) @ values, degrees
 
     def derivatives(
-        self, degree: int, decays: Sequence[int], stable: float = 0.0, only: Indices | None = None
+        self,
+        degree: int,
+        decays: Sequence[int],
+        stable: float | None = None,
+        only: Indices | None = None,
+        plateau: float = 0.0,
     ) -> tuple[Floats, Indices]:
         """Weights for the gradient and then the Hessian's upper triangle, and the fits' degrees.
 
-        Each centre takes the first of the `decays` that gives it full degree and the fraction
-        `stable` of its Laplacian's weights, or else the best. To fit `only` at some centres,
-        pass a single decay.
+        Each centre, or `only` those listed, takes the first of the `decays` that gives it full
+        degree and, if asked, the fraction `stable` of its Laplacian's weights; or else the best.
+        Neighbours within the distance `plateau` count equally.
         """
         functionals = _derivative_functionals(self._to_local)
-        weights, degrees = self._fit(degree, decays[0], True, functionals, only)
+        weights, degrees = self._fit(degree, decays[0], plateau, True, functionals, only)
         for decay in decays[1:]:
             merit = self._merit(weights, degrees)
-            if not len(pending := np.flatnonzero(merit < degree + stable)):
+            lacking = degrees < degree if stable is None else merit < degree + stable
+            pending = np.flatnonzero(lacking) if only is None else only[lacking[only]]
+            if not len(pending):
                 break
-            others, their_degrees = self._fit(degree, decay, True, functionals, pending)
-            better = self._merit(others, their_degrees) > merit
+            others, their_degrees = self._fit(degree, decay, plateau, True, functionals, pending)
+            better = lacking & (self._merit(others, their_degrees) > merit)
             np.copyto(weights, others, where=self.repeat(better))
             np.copyto(degrees, their_degrees, where=better)
         return weights[:-1], degrees
@@ -211,13 +241,19 @@ class Neighbourhoods:
         return degrees - laplacian[centres] / np.where(total > 0, total, 1)
 
     def _fit(
-        self, degree: int, decay: int, interpolate: bool, rows: Floats, only: Indices | None = None
+        self,
+        degree: int,
+        decay: int,
+        plateau: float,
+        interpolate: bool,
+        rows: Floats,
+        only: Indices | None = None,
     ) -> tuple[Floats, Indices]:
         """`_fit_weights` for the functionals in `rows`, at all centres or `only` at some."""
         chosen = np.arange(len(self.counts)) if only is None else only
         samples = self._patch.points, self.starts, self.found, self._to_local, chosen
         terms = _monomials(self._to_local.shape[1], degree)
-        return _fit_weights(samples, terms, decay, interpolate, rows)
+        return _fit_weights(samples, terms, decay, float(plateau), interpolate, rows)
 
     def matrix(self, weights: Floats) -> csr_array:
         """The matrix with these weights, from the patch's nodes to the centres."""

@@ -13,7 +13,12 @@ from .fitting import Neighbourhoods
 # Half as many again as a quadratic has coefficients, by dimension.
 _NEIGHBOURS = {2: 8, 3: 14}
 _MAX_RINGS = 3
-_DECAY = 3  # Misfits are multiplied by distance⁻³.
+# Misfits are multiplied by distance⁻ᵈᵉᶜᵃʸ, with the first decay that determines the quadratic. A
+# milder one is needed where only far neighbours do so, as over a layer of thin cells.
+_DECAYS = (3, 2, 1, 0)
+# The weights stop growing at this fraction of the usual edge. Otherwise the other end of a very
+# short edge would drown out all other neighbours, and its error would be divided by that length.
+_PLATEAU = 0.25
 
 
 class Recovery:
@@ -25,7 +30,13 @@ class Recovery:
         with shared_errors(nodes.comm):
             centres, wanted = np.arange(nodes.num_owned), _NEIGHBOURS[nodes.dimension]
             self.near = Neighbourhoods(self.patch, centres, to_local, wanted, _MAX_RINGS)
-            self._weights = self.near.derivatives(2, [_DECAY])[0][: nodes.dimension].copy()
+            weights, degrees = self.near.derivatives(2, _DECAYS, plateau=_PLATEAU)
+            for _ in range(_MAX_RINGS - 1):
+                # Beside a layer of thin cells, two rings are as good as one.
+                if len(undetermined := np.flatnonzero(degrees < 2)):
+                    self.near.add_ring(undetermined)
+                    weights, degrees = self.near.derivatives(2, _DECAYS, plateau=_PLATEAU)
+            self._weights = weights[: nodes.dimension].copy()
 
     def gradient(self, values: Floats) -> Floats:
         """The recovered gradient of values that are given at the owned nodes. Collective."""
