@@ -11,6 +11,12 @@ from .._base.arrays import Floats, Indices
 from .._mesh.nodes import Nodes
 from .recovery import Recovery
 
+# A fit that favours the nearest nodes makes the corrected rises unstable. So the weights are equal
+# up to this distance in local coordinates, which takes in two rings of a regular grid.
+_PLATEAU = 3.3
+# Beyond it they decay. On a graded mesh the far nodes would dominate, which is unstable too.
+_DECAYS = (2, 1, 0)
+
 
 class Wedges:
     """The wedges of the owned boundary `nodes`. The i-th node has `starts[i]:starts[i + 1]`.
@@ -41,8 +47,7 @@ class Wedges:
         entries = np.tile([1.0, -1.0], len(heads)), np.column_stack([heads, tails]).ravel()
         offsets, shape = 2 * np.arange(len(heads) + 1), (len(heads), len(patch.points))
         self._plain = self._corrected = csr_array((*entries, offsets), shape)
-        # Equal weights: a fit that favours the nearest nodes makes the corrected rises unstable.
-        hessians = recovery.near.derivatives(2, [0], only=self.nodes)[0][d:]
+        hessians = recovery.near.derivatives(2, _DECAYS, only=self.nodes, plateau=_PLATEAU)[0][d:]
         for a, b, weights in zip(*np.triu_indices(d), hessians, strict=True):
             factors = diags_array(edges[:, a] * edges[:, b] / (1 + (a == b)))
             second_derivative = recovery.near.matrix(weights)[tails - patch.owned.start]

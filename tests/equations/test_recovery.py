@@ -6,6 +6,7 @@ from dolfinx import mesh
 
 from dolfinx_sl_ma import TransportProblem
 from dolfinx_sl_ma._equations.recovery import Recovery
+from dolfinx_sl_ma._equations.wedges import Wedges
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from helpers import WORLD, everywhere, from_arrays, p1, random_delaunay, square
 
@@ -63,6 +64,12 @@ def test_a_quadratic_is_recovered(fitted):
     u = (x * gradient).sum(axis=1) / 2
     assert np.abs(everywhere((recovery.gradient(u) - gradient).ravel())).max() < 1e-7
 
+    wedges = Wedges(nodes, recovery)
+    rises = wedges.rises(corrected=True) @ recovery.patch.gather(u)
+    at_nodes = np.repeat(gradient[wedges.nodes], np.diff(wedges.starts), axis=0)
+    error = rises - np.einsum("wea,wa->we", wedges.edges, at_nodes).ravel()
+    assert np.abs(everywhere(error)).max() < 1e-7
+
 
 @pytest.mark.parametrize(("start", "d"), [(0.25, 2), (7 / 8, 2), (0.25, 3)])
 def test_errors_are_not_divided_by_the_length_of_a_short_edge(start, d):
@@ -84,3 +91,7 @@ def assert_maps_onto_itself(msh):
 
 def test_the_identity_is_found_at_a_short_edge():
     assert_maps_onto_itself(short_edge(1e-2))
+
+
+def test_the_boundary_rule_keeps_its_order_on_a_graded_mesh():
+    assert_maps_onto_itself(graded(32, 3))
