@@ -21,6 +21,8 @@ class History:
     Attributes:
         resolution: The least change of the unknown that the user's u can represent.
         steps: The max norm of each step.
+        step_norms: The same in the units of u.
+        scale: The present unknown's unit.
         linear_iterations: The Krylov iterations of all steps.
         first_norm: The 2-norm of the attempt's first residual, or 0 before that is known.
         give_up: The attempt's test for giving up early, if it has one.
@@ -31,6 +33,8 @@ class History:
         self._comm = comm
         self.resolution = resolution
         self.steps: list[float] = []
+        self.step_norms: list[float] = []
+        self.scale = 1.0
         self.linear_iterations = 0
         self.begin_attempt(None)
 
@@ -54,6 +58,7 @@ class History:
         if not self.is_on(system):
             self._system, self._system_start = weakref.ref(system), len(self.steps)
         self.steps.append(largest(self._comm, np.abs(after - before)))
+        self.step_norms.append(self.scale * self.steps[-1])
         return self.steps[self._system_start :]
 
     def gives_up(self, v: Floats) -> bool:

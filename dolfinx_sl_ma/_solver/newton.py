@@ -1,6 +1,8 @@
 """Semi-smooth Newton's method on one fixed system: single plain steps, and whole solves."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,6 +22,10 @@ _MAX_HALVINGS = 20
 # Damped steps count as one when they leave at most this fraction of a Newton step undone.
 _LEFT_UNDONE = 1 / 3
 
+# From an iterate and the Newton update that is to be subtracted, to the fraction of it to take, or
+# None if none will do. Collective.
+LineSearch = Callable[[Floats, Floats], float | None]
+
 
 class NewtonFailure(Exception):
     """An attempt has failed on all ranks, at the iterate `v`. Its text is the reason."""
@@ -30,7 +36,7 @@ class NewtonFailure(Exception):
 
 
 class Newton:
-    """The iterations of one solve, to be used within `Solver.running`. All collective.
+    """The iterations of one solve, to be taken within `running`. All collective.
 
     `step` and `solve` raise `NewtonFailure` if they fail. Their `rtol` replaces the default
     `ksp_rtol`, but never the user's.
@@ -47,6 +53,11 @@ class Newton:
         self.reason = ""
         self._linear: Linear | None = None
 
+    def running(self, num_owned: int, scale: float) -> AbstractContextManager[None]:
+        """A block for systems with so many unknowns on this rank, whose unit is `scale`."""
+        self.history.scale = scale
+        return self._solver.running(num_owned)
+
     @property
     def has_steps_left(self) -> bool:
         """Whether `snes_max_it` allows another step."""
@@ -58,24 +69,38 @@ class Newton:
         A `damped` step is halved until the residual falls. It is then followed by others, until
         together they have gone most of the way.
         """
-        left = 1.0
+        left, line_search = 1.0, partial(self._armijo, system) if damped else None
         while left > _LEFT_UNDONE:
-            v, length = self._shortened_step(system, v, rtol, damped)
+            v, length = self._shortened_step(system, v, rtol, line_search)
             left *= 1 - length
         return v
 
-    def _shortened_step(
-        self, system: System, v: Floats, rtol: float | None, damped: bool
-    ) -> tuple[Floats, float]:
-        """The next iterate, and the fraction of the Newton step that has led to it."""
-        solver, history, self._linear = self._solver, self.history, None
-        residual = system.residual(v)
+    def searched_step(self, system: System, v: Floats, rtol: float, search: LineSearch) -> Floats:
+        """Take one Newton step from v, as far as the system's own line search allows."""
+        return self._shortened_step(system, v, rtol, search)[0]
+
+    def accept(self, system: System, v: Floats, reason: str) -> None:
+        """End a solve without the SNES, at an iterate whose residual the caller has tested."""
+        self._monitor(system, v)
+        self._snes.setConvergedReason(Reason.CONVERGED_FNORM_ABS)
+        self.reason = reason
+
+    def _monitor(self, system: System, v: Floats) -> None:
+        """Show the iterate and its residual to the SNES's monitors, which may stop the solve."""
+        residual, history = system.residual(v), self.history
         norm = self._norm(residual)
         history.first_norm = history.first_norm or norm
-        if reason := solver.monitor(len(history.steps), v, residual, norm):
+        if reason := self._solver.monitor(len(history.steps), v, residual, norm):
             raise self._failure(reason, v)
         if not np.isfinite(norm):
             raise NewtonFailure("the residual is not finite", v)
+
+    def _shortened_step(
+        self, system: System, v: Floats, rtol: float | None, line_search: LineSearch | None
+    ) -> tuple[Floats, float]:
+        """The next iterate, and the fraction of the Newton step that has led to it."""
+        solver, history, self._linear = self._solver, self.history, None
+        self._monitor(system, v)
         if not self.has_steps_left:
             raise self._failure(Reason.DIVERGED_MAX_IT, v)
 
@@ -86,7 +111,8 @@ class Newton:
         if not solved and self._snes.getMaxLinearSolveFailures() in (0, 1):
             raise self._failure(Reason.DIVERGED_LINEAR_SOLVE, v)
         update = self._accurate_update(self._linear, rtol)
-        length = self._line_search(system, v, update, norm) if damped else 1.0
+        if (length := line_search(v, update) if line_search else 1.0) is None:
+            raise self._failure(Reason.DIVERGED_LINE_SEARCH, v)
         new = v - length * update
         history.record(system, v, new)
         self._snes.setIterationNumber(len(history.steps))
@@ -154,14 +180,15 @@ class Newton:
                 return False
         return True
 
-    def _line_search(self, system: System, v: Floats, update: Floats, norm: float) -> float:
-        """The first of 1, ½, ¼, … for which Armijo's rule holds. `norm` is the residual's at v."""
-        if is_rounding_error(self._comm, system.residual(v), v):
+    def _armijo(self, system: System, v: Floats, update: Floats) -> float | None:
+        """The first of 1, ½, ¼, … for which Armijo's rule holds."""
+        if is_rounding_error(self._comm, residual := system.residual(v), v):
             return 1.0
+        norm = self._norm(residual)
         for length in 0.5 ** np.arange(_MAX_HALVINGS):
             if self._norm(system.residual(v - length * update)) <= (1 - _DECREASE * length) * norm:
                 return float(length)
-        raise self._failure(Reason.DIVERGED_LINE_SEARCH, v)
+        return None
 
     def _failure(self, reason: int, v: Floats) -> NewtonFailure:
         """The exception that puts a reason of the SNES in words."""
@@ -175,6 +202,7 @@ class Newton:
             Reason.DIVERGED_MAX_IT: f"the limit of {limit} steps (snes_max_it) was reached",
             Reason.DIVERGED_FUNCTION_COUNT: "the limit on residuals (snes_max_funcs) was reached",
             Reason.DIVERGED_DTOL: "the residual grew by more than snes_divergence_tolerance",
+            Reason.DIVERGED_LINE_SEARCH: "no fraction of a Newton step was an improvement",
             Reason.DIVERGED_LOCAL_MIN: "the iteration came to a halt short of the solution",
         }.get(reason, f"SNES stopped with the reason {name}")
         if reason > 0:

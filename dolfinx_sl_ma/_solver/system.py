@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 from scipy.sparse import csr_array
 
 from .._base.arrays import Floats, Indices
-from .._mesh.halo import Patch
 
 # The number of nodes in an aggregate if the stencil is about one cell wide, by dimension.
 AGGREGATE_SIZE = {2: 16, 3: 64}
@@ -49,7 +48,9 @@ class Aggregates(NamedTuple):
 class System(Protocol):
     """A nonlinear system with one unknown of size about 1 per owned node. All collective."""
 
-    patch: Patch
+    @property
+    def patch(self) -> Unknowns:
+        """The unknowns that this rank's equations depend on."""
 
     @property
     def aggregates(self) -> Aggregates:
@@ -69,7 +70,7 @@ class Linear:
     The matrix has a row for each owned node, and a column for each node of the patch.
     """
 
-    patch: Patch
+    patch: Unknowns
     aggregates: Aggregates
     origin: Floats
     at_origin: Floats
