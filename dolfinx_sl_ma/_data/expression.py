@@ -70,12 +70,16 @@ def _lacks_nodal_values(element: Any) -> bool:
 class VertexExpression:
     """A UFL expression, compiled for the vertices of each cell. Construction is collective."""
 
-    def __init__(self, name: str, expression: Expr, msh: mesh.Mesh) -> None:
+    def __init__(
+        self, name: str, expression: Expr, msh: mesh.Mesh, points: Floats | None = None
+    ) -> None:
+        """Other `points` of the reference cell may take the place of its vertices."""
         self._mesh = msh
         self._cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
         self._functions = extract_coefficients(expression)
         dtype = msh.geometry.x.dtype
-        vertices = basix.geometry(msh.basix_cell()).astype(dtype)
+        vertices = np.array(basix.geometry(msh.basix_cell()) if points is None else points, dtype)
+        self._num_points = len(vertices)
         try:
             self._compiled = fem.Expression(expression, vertices, comm=msh.comm, dtype=dtype)
         except Exception as error:
@@ -105,7 +109,7 @@ class VertexExpression:
             return np.where(trials[0] == trials[1], trials[0], self._tabulate())
 
     def _tabulate(self) -> Floats:
-        shape = (len(self._cells), self._mesh.topology.dim + 1, self._compiled.value_size)
+        shape = (len(self._cells), self._num_points, self._compiled.value_size)
         if len(self._cells) == 0:
             return np.empty(shape)
         values = self._compiled.eval(self._mesh, self._cells)
