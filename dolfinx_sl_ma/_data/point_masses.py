@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from .._base.arrays import Floats
 from .user_arrays import check_masses, first_entry, frozen_copy, real_array
+
+# Points within this fraction of their whole extent count as one. Rounding would divide their mass.
+_CLOSEST = 1e-10
 
 
 def _checked_points(points: ArrayLike) -> Floats:
@@ -22,13 +26,19 @@ def _checked_points(points: ArrayLike) -> Floats:
     if (wrong := ~np.isfinite(copy)).any():
         entry = first_entry(copy, wrong, "points")
         raise ValueError(f"points must be finite, but {entry}. Leave that point out.")
-    order = np.lexsort(copy.T)
-    if (repeated := (copy[order[1:]] == copy[order[:-1]]).all(axis=1)).any():
-        i, j = order[repeated.argmax() :][:2]
+    distinct, first, index = np.unique(copy, axis=0, return_index=True, return_inverse=True)
+    partners = first[index.ravel()]
+    if len(distinct) == len(copy) > 1:
+        distances, nearest = KDTree(copy).query(copy, 2)
+        is_close = distances[:, 1] <= _CLOSEST * np.ptp(copy, axis=0).max()
+        partners[is_close] = nearest[is_close, 1]
+    if len(repeated := np.flatnonzero(partners != np.arange(len(copy)))):
+        i, j = sorted([repeated[0], partners[repeated[0]]])
         raise ValueError(
             f"points must be distinct, but {tuple(copy[i].tolist())} is repeated, in rows {i} and "
-            f"{j}. Keep each point once and add up its masses: `points, index = np.unique(points, "
-            "axis=0, return_inverse=True)` and `masses = np.bincount(index.ravel(), masses)`."
+            f"{j}, at least up to rounding. Keep each point once and add up its masses: `points, "
+            "index = np.unique(points, axis=0, return_inverse=True)` and `masses = "
+            "np.bincount(index.ravel(), masses)`, after rounding the points if need be."
         )
     return copy
 

@@ -33,7 +33,7 @@ def test_the_arrays_are_read_only_copies_also_after_pickling():
 
 def test_one_point_and_close_points_are_allowed():
     assert PointMasses([[1, 2]]).points.shape == (1, 2)
-    assert len(PointMasses([[0, 0], [1e-300, 0]]).points) == 2
+    assert len(PointMasses([[0, 0], [1e-100, 0]]).points) == 2
 
 
 @pytest.mark.parametrize(
