@@ -14,10 +14,10 @@ pytestmark = serial
 PACKAGE = Path(dolfinx_sl_ma.__file__).parent
 PAGE = Path(__file__).parents[1] / "docs" / "architecture.md"
 LAYERS = re.findall(r"^\| `(_\w+)/` \|", PAGE.read_text(encoding="utf-8"), flags=re.MULTILINE)
-SCHEMES = {"_schemes.frames", "_schemes.moments", "_schemes.fitted"}
+SCHEMES = {"_schemes.frames", "_schemes.moments", "_schemes.fitted", "_schemes.cells"}
 FOLDERS = sorted({*LAYERS, *SCHEMES})
 # What a layer must not know of, although it lies below it.
-HIDDEN = {layer: {"petsc4py"} for layer in ("_analysis", "_schemes", "_equations")}
+HIDDEN = {layer: {"petsc4py"} for layer in ("_analysis", "_transport", "_schemes", "_equations")}
 
 
 def forbidden_imports(folder, source):

@@ -1,0 +1,1 @@
+"""The cell scheme: optimal transport from points to a density, by Laguerre cells."""
