@@ -1,19 +1,57 @@
-"""Check the convex domains of an optimal transport problem, and turn them into polytopes."""
+"""The domains of an optimal transport problem: their checks, their hulls, and what they contain."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
+from dolfinx.mesh import Mesh
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Mask
 from .._base.parallel import anywhere, shared_errors, value_range
+from .._mesh.evaluation import Evaluator
 from .._mesh.polytope import Polytope
+from .picture import Picture
 
 # By dimension: how deep below the hull the centre of an exterior facet may lie, relative to the
 # facet's size. The triangles on a curved convex surface need not be those of their hull.
 _DENT = {2: 1e-2, 3: 0.15}
+
+
+class Domain(NamedTuple):
+    """A domain of any shape.
+
+    Attributes:
+        mesh: Its mesh, unless it fills its hull.
+        dent: A place where its boundary lies well inside the hull, or None if it counts as convex.
+    """
+
+    hull: Polytope
+    mesh: Mesh | None = None
+    dent: str | None = None
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is, apart from the slight dents of a faceted curved boundary."""
+        return self.dent is None
+
+    def contains(self, points: Floats) -> Mask:
+        """Whether each point lies in it. Collective."""
+        if self.mesh is None:
+            return self.hull.contains(points - self.hull.centre)
+        evaluator = Evaluator(self.mesh, self.hull.centre)
+        found = evaluator.evaluate(points, lambda x, _: x[:, :1], 1, extrapolate=False)
+        return ~np.isnan(found[:, 0])
+
+    def contains_box(self, box: Floats) -> bool:
+        """Whether it is known to hold a rectangle, given by its lowest and its highest corner."""
+        is_hull = self.mesh is None and len(self.hull.centre) == 2
+        return is_hull and bool(self.contains(_corners(box)).all())
+
+
+def _corners(box: Floats) -> Floats:
+    return np.array([(x, y) for x in box[:, 0] for y in box[:, 1]])
 
 
 def check_embedding(name: str, msh: mesh.Mesh, dimension: int) -> None:
@@ -34,17 +72,18 @@ def check_ranks(name: str, msh: mesh.Mesh, comm: MPI.Comm) -> None:
 
 
 def _facet_coordinates(msh: mesh.Mesh) -> Floats:
-    """The coordinates of the owned exterior facets, by facet, node and axis. Collective."""
+    """The coordinates of the owned exterior facets, by facet, vertex and axis. Collective."""
     d = msh.topology.dim
     msh.topology.create_connectivity(d - 1, d)
     msh.topology.create_connectivity(d, d - 1)
     msh.topology.create_entity_permutations()
     nodes = mesh.entities_to_geometry(msh, d - 1, mesh.exterior_facet_indices(msh.topology))
-    return msh.geometry.x[nodes, :d].astype(np.float64)
+    num_vertices = 4 if msh.topology.cell_type == mesh.CellType.hexahedron else d
+    return msh.geometry.x[nodes[:, :num_vertices], :d].astype(np.float64)
 
 
-def convex_domain(msh: mesh.Mesh, refusal: str) -> Polytope:
-    """A mesh's convex domain, or else a ValueError with {where} in `refusal`. Collective."""
+def mesh_domain(msh: mesh.Mesh) -> Domain:
+    """The domain that a mesh's vertices span. Collective."""
     facets, d = _facet_coordinates(msh), msh.topology.dim
     hull = Polytope(msh.comm, facets.reshape(-1, d))
     centres = facets.mean(axis=1)
@@ -53,38 +92,29 @@ def convex_domain(msh: mesh.Mesh, refusal: str) -> Polytope:
     # A long facet of a stretched mesh must not excuse a dent as deep as the domain.
     sizes = np.minimum(np.linalg.norm(np.ptp(facets, axis=1), axis=1), hull.support(normals))
     dents = centres[-excess > _DENT[d] * sizes + noise]
-    if anywhere(msh.comm, len(dents)):
-        place = min(msh.comm.allreduce(sorted(dents.tolist())[:1]))
-        raise ValueError(refusal.format(where=f"({', '.join(f'{c:.10g}' for c in place)})"))
-    return hull
+    if not anywhere(msh.comm, (-excess > noise).any()):
+        return Domain(hull)
+    places = msh.comm.allreduce(sorted(dents.tolist())[:1])
+    return Domain(hull, msh, f"({', '.join(f'{c:.10g}' for c in min(places))})" if places else None)
 
 
-def source_domain(msh: mesh.Mesh) -> Polytope:
-    """The domain of u's mesh, which must be convex. Collective."""
-    return convex_domain(
-        msh,
-        "u's domain is not convex: its boundary lies inside its hull at {where}. Mesh the convex "
-        "hull, and let source be 0 outside the domain.",
-    )
-
-
-def target_domain(given: Any, target: Any, msh: mesh.Mesh) -> Polytope:
-    """The hull of the mesh or points `given`, else of the target's or u's mesh. Collective."""
+def target_domain(given: Any, target: Any, msh: mesh.Mesh) -> Domain:
+    """The mesh or the hull of the points `given`, else the target's own, else u's. Collective."""
     d, comm = msh.topology.dim, msh.comm
-    if given is None:
+    if given is None and isinstance(target, Picture):
+        if d != 2:
+            raise ValueError("A Picture is flat, but u's mesh is solid. Give a target_domain.")
+        given = _corners(target.box)
+    elif given is None:
         given = target.function_space.mesh if isinstance(target, fem.Function) else msh
     if isinstance(given, mesh.Mesh):
         check_ranks("The target's mesh", given, comm)
         check_embedding("The target's mesh", given, d)
-        return convex_domain(
-            given,
-            "The target domain is not convex: its boundary lies inside its hull at {where}. Pass "
-            "the hull's points as target_domain, and a target that is small but positive outside.",
-        )
+        return mesh_domain(given)
     with shared_errors(comm):
         points = _as_points(given, d)
     try:
-        return Polytope(comm, points)
+        return Domain(Polytope(comm, points))
     except ValueError as error:
         message = f"target_domain is flat: {error}. Give the corners of a solid shape."
         raise ValueError(message) from None

@@ -13,6 +13,10 @@ from .domains import check_embedding, check_ranks
 from .nodal import call_at, one_per_point
 
 
+class NotPositiveError(ValueError):
+    """Data is not positive where a method needs it to be."""
+
+
 class PositiveField:
     """A positive number, callable, or Function on any mesh. All calls are collective.
 
@@ -32,7 +36,7 @@ class PositiveField:
             self._evaluator = Evaluator(its_mesh, centre, far=far)
 
     def at(self, points: Floats) -> Floats:
-        """The values at the points. Raises a ValueError unless all are finite and positive."""
+        """The values at the points. All must be finite and positive, or `NotPositiveError`."""
         if self._evaluator is not None:
             values = self._evaluator.evaluate(points, partial(values_in_cells, self._data), 1)[:, 0]
         with shared_errors(self._comm):
@@ -42,7 +46,7 @@ class PositiveField:
                 values = one_per_point(self._name, raw, len(x))
             if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
                 where = ", ".join(f"{c:.10g}" for c in points[bad[0]])
-                raise ValueError(
+                raise NotPositiveError(
                     f"{self._name} is {values[bad[0]]:.3g} at ({where}), but must be finite and "
                     f"positive {self._remedy}"
                 )

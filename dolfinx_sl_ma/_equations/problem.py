@@ -47,16 +47,20 @@ class State(NamedTuple):
     stencil: Any = None
 
 
-class Scheme(Protocol):
-    """A discretization, which owns a stencil. All methods are collective."""
+class Stencils(Protocol):
+    """What a report tells of a scheme, and the end of its stencil. All methods are collective."""
 
     name: str
-
-    def solve(self, problem: NodalProblem, state: State | None, newton: Newton) -> State:
-        """Solve from the state, or else from a Poisson step. May raise `NewtonFailure`."""
 
     def extent(self) -> tuple[int, tuple[float, float]]:
         """The most lines through a node, and the least and the largest length of an arm."""
 
     def destroy(self) -> None:
         """Free the stencil. The next `solve` builds another, also on a mesh that has moved."""
+
+
+class Scheme(Stencils, Protocol):
+    """A discretization of nodal problems, which owns a stencil."""
+
+    def solve(self, problem: NodalProblem, state: State | None, newton: Newton) -> State:
+        """Solve from the state, or else from a Poisson step. May raise `NewtonFailure`."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.arrays import Floats
-from .._data.densities import Target
+from .._data.densities import LogTarget
 from .._mesh.nodes import Nodes
 from .._mesh.polytope import Polytope
 from .problem import NodalProblem
@@ -18,7 +18,7 @@ def _square_root(matrix: Floats) -> Floats:
 
 
 class TransportFamily:
-    """The transport from a density on X to one on Y, and easier versions of it. Collective.
+    """The transport from a density on X to one on Y, with either boundary rule. Collective.
 
     Attributes:
         scale: The unit of v.
@@ -31,7 +31,7 @@ class TransportFamily:
         recovery: Recovery,
         wedges: Wedges,
         source: tuple[Polytope, Floats],
-        target: tuple[Polytope, Target],
+        target: tuple[Polytope, LogTarget],
     ) -> None:
         """`source` and `target` are each a domain and a density with the mean 1 on it."""
         (X, density), (Y, self.target), d = source, target, nodes.dimension
@@ -51,15 +51,12 @@ class TransportFamily:
         ridges = Y.ridges if d == 3 else Y.ridges[:0]
         self._bounds = Bounds(Y.normals, Y.levels / scale, along_edges / scale, ridges)
 
-    def problem(self, second_order: bool, coarseness: int = 1, power: float = 1.0) -> NodalProblem:
-        """The problem with a boundary rule of first or second order.
-
-        Its target is raised to a `power`, and sampled `coarseness` times as coarsely as usual.
-        """
+    def problem(self, second_order: bool) -> NodalProblem:
+        """The problem with a boundary rule of first or second order."""
 
         def log_target(gradient: Floats) -> tuple[Floats, Floats]:
-            logarithm, slope = self.target.logarithm(self.scale * gradient, coarseness)
-            return power * logarithm, power * self.scale * slope
+            logarithm, slope = self.target.logarithm(self.scale * gradient)
+            return logarithm, self.scale * slope
 
         nodes, recovery, f = self.nodes, self._recovery, self._f
         source = TransportSource(nodes, recovery, f, None if self.target.is_uniform else log_target)

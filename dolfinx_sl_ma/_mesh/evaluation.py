@@ -49,15 +49,20 @@ class Evaluator:
         x = msh.geometry.x if geometry is None else geometry
         self._points = np.ascontiguousarray(x[:, :d] - centre, np.float64)
 
-    def evaluate(self, points: Floats, answer: Answer, width: int) -> Floats:
-        """A row of `width` values from `answer` for each point, or NaN outside. Collective."""
+    def evaluate(
+        self, points: Floats, answer: Answer, width: int, extrapolate: bool = True
+    ) -> Floats:
+        """A row of `width` values from `answer` for each point, or NaN outside. Collective.
+
+        With `extrapolate`, points that lie just outside the mesh count as inside.
+        """
 
         def in_simplices(scale: float, x: Floats, simplices: Indices) -> Floats:
             return answer(x / scale + self._centre, simplices // self._per_cell)
 
         rows, pending = np.full((len(points), width), np.nan), np.arange(len(points))
         numbers = np.zeros(len(self._points), np.int64)  # Unused, since no probe ignores a cell.
-        for shift in self._shifts:
+        for shift in self._shifts if extrapolate else (0,):
             tried = (1 - shift) * (points[pending] - self._centre)
             probes = Probes(tried, tried, np.empty((len(tried), 0), np.int64))
             collisions = Collisions(self._comm, self._points, self._cells, numbers, probes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any
+from zlib import crc32
 
 from mpi4py import MPI
 
@@ -11,6 +12,8 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from .._data.nodal import is_number
+from .._data.picture import Picture
+from .._data.point_masses import PointMasses
 from .._solver.options import Options
 
 
@@ -18,11 +21,16 @@ def kind_of(value: Any) -> str:
     """Describe an argument by all that decides which collective calls it leads to.
 
     The values of numbers, arrays and callables are left out: those may differ between ranks.
+    Pictures and point masses may not.
     """
     if isinstance(value, mesh.Mesh):
         cells = value.topology.index_map(value.topology.dim).size_global
         whole = f"a {value.topology.dim}D mesh on one rank"
         return whole if value.comm.size == 1 else f"a distributed mesh of {cells} cells"
+    if isinstance(value, PointMasses):
+        return f"{value!r} with the checksum {crc32(value.masses, crc32(value.points)):x}"
+    if isinstance(value, Picture):
+        return f"{value!r} with the checksum {crc32(value.values, crc32(value.box)):x}"
     if isinstance(value, fem.Function):
         return f"a Function in {value.ufl_element()} on {kind_of(value.function_space.mesh)}"
     if isinstance(value, Expr) and not isinstance(value, fem.Constant) and extract_domains(value):
@@ -42,6 +50,11 @@ def check_same_on_all_ranks(
     values |= {f"petsc_options[{name!r}]": value for name, value in options.under("").items()}
     mine = {name: kind_of(argument) for name, argument in kinds.items()}
     mine |= {name: str(value) for name, value in values.items()}
+    check_same(comm, mine)
+
+
+def check_same(comm: MPI.Comm, mine: dict[str, str]) -> None:
+    """Raise unless all ranks describe their arguments alike. Collective."""
     first, *others = comm.allgather(mine)
     for rank, theirs in enumerate(others, 1):
         for name in first | theirs:

@@ -9,9 +9,13 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._base.arrays import Floats
 from .._data.conditions import check_bcs
 from .._data.dependent import check_first_order
 from .._data.nodal import check_data, is_number
+from .._data.picture import MAX_PIXELS
+from .._data.point_masses import PointMasses
+from .._data.user_arrays import real_array
 from .._mesh.geometry import check_cells
 from .._solver.options import Options
 
@@ -118,6 +122,41 @@ def check_scheme(
             'Leave that out, or pass scheme="frames".'
         )
     return "frames" if for_frames or scheme == "frames" else "moments"
+
+
+def check_transport_scheme(scheme: Any, target: Any, target_domain: Any) -> None:
+    """Refuse an unknown scheme, and arguments that do not go with a target of points."""
+    if not (scheme is None or (isinstance(scheme, str) and scheme in ("cells", "moments"))):
+        raise ValueError(f'scheme must be "cells", "moments" or None, not {scheme!r}.')
+    if isinstance(target, PointMasses) and scheme == "moments":
+        raise ValueError('scheme="moments" needs a density, not PointMasses. Leave out scheme.')
+    if isinstance(target, PointMasses) and target_domain is not None:
+        raise ValueError("PointMasses have no domain. Leave out target_domain.")
+
+
+def checked_points(points: Any, dimension: int) -> Floats:
+    """Refuse all but finite points, as rows. In the plane DOLFINx's third column is dropped."""
+    array = np.asarray(real_array(points, "points"), np.float64)
+    if array.shape == (0,):
+        return np.empty((0, dimension))
+    if array.ndim != 2 or array.shape[1] not in (dimension, 3):
+        raise ValueError(
+            f"points must have the shape (n, {dimension}), not {array.shape}. Rows are points."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError("points must be finite. Leave out those that are not.")
+    return array[:, :dimension]
+
+
+def checked_shape(shape: Any) -> tuple[int, int]:
+    """Refuse all but the numbers of a picture's rows and columns."""
+    array = np.asarray(shape)
+    if array.shape != (2,) or array.dtype.kind not in "iu" or array.min() < 1:
+        raise ValueError(f"shape must be (rows, columns), two positive integers, not {shape!r}.")
+    rows, columns = array.tolist()
+    if rows * columns > MAX_PIXELS:
+        raise ValueError(f"shape has over {MAX_PIXELS:,} pixels, a Picture's limit. Ask for fewer.")
+    return rows, columns
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -15,7 +15,7 @@ from .._data.conditions import BoundaryConditions
 from .._data.dependent import depends_on
 from .._data.nodal import Data, NodalData
 from .._equations.dirichlet_problem import ScaledProblem, read_g, right_hand_side
-from .._equations.problem import State
+from .._equations.problem import Scheme, State
 from .._schemes.fitted.scheme import HighOrderStage, Outcome
 from .._schemes.frames.scheme import FrameScheme
 from .._schemes.moments.scheme import MomentScheme
@@ -74,6 +74,8 @@ class MongeAmpereProblem(Problem[_Solution]):
     Warns:
         UserWarning: If parts of the mesh overlap, or touch without sharing their nodes.
     """
+
+    _scheme: Scheme
 
     def __init__(
         self,
@@ -175,14 +177,17 @@ class MongeAmpereProblem(Problem[_Solution]):
         with self._watch.timing("data"):
             nodes, guess = self._current_nodes(), self._read_guess()
             problem, units, g = scaled = self._source.read(nodes, read_g(self._g, nodes), guess)
-        with self._iterating(units.scale, units.resolution) as newton:
+        with (
+            self._iterating(units.resolution) as newton,
+            newton.running(nodes.num_owned, units.scale),
+        ):
             state = self._source.solve(scaled, self._scheme, self._start(scaled, guess), newton)
         outcome = Outcome("it was not asked for")
         if self._high_order is not None:
             with self._watch.timing("high_order"):
                 outcome = self._high_order.improve(problem, state.v, units.resolution)
 
-        report = self._make_report(newton, units.scale, (outcome.v is not None, outcome.reason))
+        report = self._make_report(newton, (outcome.v is not None, outcome.reason))
         result = np.where(
             nodes.boundary, g, units.to_u(state.v if outcome.v is None else outcome.v)
         )

@@ -95,11 +95,13 @@ class MeshMover(LifeCycle):
                 self._options = arguments.check_options(petsc_options, petsc_options_prefix)
             check_same_on_all_ranks(self._comm, {"monitor": monitor}, self._options)
             domains.check_embedding("The mesh", msh, d)
-            self._centre = domains.convex_domain(
-                msh,
-                "The mesh's domain is not convex: its boundary lies inside its hull at {where}. "
-                "Only meshes of convex domains can be moved, so split it into convex parts.",
-            ).centre
+            if not (domain := domains.mesh_domain(msh)).is_convex:
+                raise ValueError(
+                    f"The mesh's domain is not convex: its boundary lies inside its hull at "
+                    f"{domain.dent}. Only meshes of convex domains can be moved, so split it into "
+                    "convex parts."
+                )
+            self._centre = domain.hull.centre
             self._mesh, self._monitor, self._nodes = msh, monitor, Nodes(V)
             self._boundary = Boundary(self._nodes)
             self._petsc: dict[str, Any] = {

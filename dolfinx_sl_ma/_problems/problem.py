@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from .._base.arrays import Floats
 from .._base.parallel import warn_everywhere
 from .._base.timing import Stopwatch
-from .._equations.problem import Scheme
+from .._equations.problem import Stencils
 from .._mesh.nodes import Nodes
 from .._mesh.seams import find_seams
 from .._solver.newton import Newton, NewtonFailure
@@ -33,7 +33,7 @@ class Problem(LifeCycle, Generic[Solution]):
     """A subclass sets `_nodes`, `_scheme` and `_solver`, and implements `_solve`."""
 
     _nodes: Nodes
-    _scheme: Scheme
+    _scheme: Stencils
     _solver: Solver
 
     def __init__(self, u: fem.Function) -> None:
@@ -85,18 +85,18 @@ class Problem(LifeCycle, Generic[Solution]):
         return self._u
 
     @contextmanager
-    def _iterating(self, scale: float, resolution: float) -> Iterator[Newton]:
+    def _iterating(self, resolution: float) -> Iterator[Newton]:
         """Run Newton's method in a block, and turn its failure into a `ConvergenceError`.
 
-        `scale` is the unit of the unknown v, and `resolution` the least change of v that shows.
+        `resolution` is the least change of the scaled unknown that shows in u.
         """
         newton = Newton(self._solver, resolution)
         try:
-            with self._watch.timing("newton"), self._solver.running(self._nodes.num_owned):
+            with self._watch.timing("newton"):
                 yield newton
         except NewtonFailure as failure:
-            high_order = False, "the monotone scheme was not solved"
-            self._report = self._make_report(newton, scale, high_order, str(failure))
+            high_order = False, "the scheme was not solved"
+            self._report = self._make_report(newton, high_order, str(failure))
             message = f"Newton's method did not converge: {failure}. u is unchanged."
             error = ConvergenceError(message, self._report)
             for warning in self._solver.options.unread(self._comm):
@@ -104,7 +104,7 @@ class Problem(LifeCycle, Generic[Solution]):
             raise error from None
 
     def _make_report(
-        self, newton: Newton, scale: float, high_order: tuple[bool, str], failure: str | None = None
+        self, newton: Newton, high_order: tuple[bool, str], failure: str | None = None
     ) -> Report:
         num_directions, stencil_width = self._scheme.extent()
         return Report(
@@ -113,7 +113,7 @@ class Problem(LifeCycle, Generic[Solution]):
             reason=failure or newton.reason,
             newton_iterations=len(newton.history.steps),
             linear_iterations=newton.history.linear_iterations,
-            step_norms=tuple(scale * step for step in newton.history.steps),
+            step_norms=tuple(newton.history.step_norms),
             num_directions=num_directions,
             stencil_width=stencil_width,
             high_order=high_order[0],
@@ -122,10 +122,12 @@ class Problem(LifeCycle, Generic[Solution]):
         )
 
     def _solution(self) -> Solution:
-        """The outcome of the last successful solve, which must exist."""
+        """The outcome of the last successful solve, on the mesh as it lies now. Collective."""
         self._check_open()
         if self._last is None:
             raise ValueError("There is no solution on this mesh yet. Call solve() first.")
+        if self._nodes.moved():
+            raise ValueError("The mesh has moved since the last solve. Call solve() again.")
         return self._last
 
     def _current_nodes(self) -> Nodes:

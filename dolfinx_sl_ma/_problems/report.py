@@ -20,7 +20,7 @@ class Report:
         high_order: Whether the high-order stage's result was kept.
         high_order_reason: Why, or why not.
         timings: Seconds for reading the data, building the stencil, and the two stages.
-        scheme: "moments" or "frames".
+        scheme: "moments", "frames" or "cells".
     """
 
     converged: bool

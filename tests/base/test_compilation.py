@@ -14,7 +14,7 @@ import ufl
 from dolfinx import mesh
 
 import dolfinx_sl_ma
-from dolfinx_sl_ma import MongeAmpereProblem, TransportProblem
+from dolfinx_sl_ma import MongeAmpereProblem, PointMasses, TransportProblem
 from helpers import SMOOTH, WORLD, domain, p1, serial, square
 
 pytestmark = serial
@@ -214,12 +214,19 @@ def test_each_kernel_has_one_signature():
     for msh in (square(6), u.function_space.mesh):
         with TransportProblem(p1(msh), source=1, target=lambda y: 1 + y[0]) as problem:
             problem.solve()
+        points = PointMasses(np.eye(3)[:, : msh.topology.dim])
+        for target in (lambda y: 1.0 * (y[0] > 0.5), points):
+            with TransportProblem(p1(msh), source=1, target=target) as problem:
+                problem.solve()
+                problem.inverse_map(points.points)
+                if msh.topology.dim == 2:
+                    problem.pushforward((2, 3))
     counts = {
-        name: len(item.signatures)
+        item: len(item.signatures)
         for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma.")
-        for name, item in vars(import_module(module.name)).items()
+        for item in vars(import_module(module.name)).values()
         if getattr(getattr(item, "stats", None), "cache_path", None)
     }
-    assert counts.pop("_split") == (WORLD.size > 1)
+    assert counts.pop(import_module("dolfinx_sl_ma._solver.matrix")._split) == (WORLD.size > 1)
     assert len(counts) > 15
     assert counts == dict.fromkeys(counts, 1)

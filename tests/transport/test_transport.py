@@ -1,4 +1,4 @@
-"""Maps that are known, hard targets, and the forms of the data."""
+"""Smooth problems whose maps are known, the choice of the scheme, and the forms of the data."""
 
 import numpy as np
 import pytest
@@ -17,8 +17,10 @@ from helpers import (
     grid,
     needs_gmsh,
     p1,
+    random_delaunay,
     serial,
     square,
+    with_curved_edges,
 )
 from support import transports
 
@@ -39,7 +41,7 @@ def transported(msh, **data):
         (transports.WAVY, 1 / 64, 5e-4),
         (transports.ELLIPSES, 1 / 18, 5e-4),
         (transports.PARALLELOGRAM, 1 / 24, 1e-7),
-        (transports.SPLIT_DISC, 0.029, 1.7e-2),
+        (transports.SPLIT_DISC, 0.029, 3e-3),
     ],
     ids=["wavy", "ellipses", "parallelogram", "split disc"],
 )
@@ -47,7 +49,8 @@ def test_known_maps(known, size, bound):
     computed, _, report = transported(known.mesh(size), **known.data)
     assert known.error(computed) < bound
     assert report.newton_iterations <= 25
-    assert report.high_order
+    assert report.scheme == ("cells" if known is transports.SPLIT_DISC else "moments")
+    assert report.high_order == (report.scheme == "moments")
 
 
 @needs_gmsh
@@ -97,16 +100,50 @@ def test_sharp_targets_get_their_mass(target):
         assert share == pytest.approx(target(y) @ (radius(y) < bound) / target(y).sum(), abs=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:The densities")
-def test_a_target_that_jumps_converges():
-    # On several ranks the patch grows in the middle of this solve.
-    _, distance, _ = transported(square(32), source=1, target=lambda y: 1 + 19 * (y[0] > 0.5))
-    assert distance == pytest.approx(0.9048 / 12**0.5, rel=0.2)
+def steep(x):
+    return np.exp(-30 * x[0])
 
 
-def test_a_source_that_the_mesh_does_not_resolve_draws_a_warning():
+def test_a_source_that_the_moment_scheme_does_not_resolve_is_left_to_the_cells():
+    _, distance, report = transported(square(6), source=steep)
+    t = (np.arange(10**5) + 0.5) / 10**5
+    assert report.scheme == "cells"
+    assert distance == pytest.approx(np.mean((t + np.log(1 - t) / 30) ** 2) ** 0.5, abs=1 / 6 / 10)
+
+
+def test_if_the_moment_scheme_was_asked_for_it_draws_a_warning_instead():
     with pytest.warns(UserWarning, match="too sharp"):
-        transported(square(6), source=lambda x: np.exp(-30 * x[0]))
+        *_, report = transported(square(6), source=steep, scheme="moments")
+    assert report.scheme == "moments"
+
+
+def test_a_map_that_strays_at_a_few_nodes_is_not_kept():
+    computed, *_ = transported(from_arrays(*random_delaunay(32)), source=1)
+    assert everywhere(computed.x.array - coordinates(computed)[:2].T.ravel()) < 1 / 32
+
+
+def test_a_mesh_that_is_graded_to_the_limit_of_precision():
+    msh = square(32)
+    msh.geometry.x[:] **= 5
+    computed, distance, _ = transported(msh, source=1, scheme="cells")
+    largest_cell = 1 - (31 / 32) ** 5
+    assert everywhere(computed.x.array - coordinates(computed)[:2].T.ravel()) < largest_cell
+    assert distance < largest_cell / 10
+
+
+@needs_gmsh
+def test_the_cells_give_the_distance_of_a_smooth_problem_on_a_coarse_mesh():
+    _, distance, _ = transported(GAUSSIANS.mesh(1 / 8), scheme="cells", **GAUSSIANS.data)
+    assert distance == pytest.approx(transports.gaussians_distance(2), rel=1e-4)
+
+
+@pytest.mark.parametrize("side", ["source", "target"])
+def test_only_the_vertices_of_curved_cells_count(side):
+    straight, curved = from_arrays(*grid(6)), with_curved_edges(*grid(6))
+    msh, domain = (curved, straight) if side == "source" else (straight, curved)
+    computed, _, report = transported(msh, source=1, target_domain=domain)
+    assert report.scheme == "moments"
+    assert everywhere(computed.x.array - coordinates(computed)[:2].T.ravel()) < 1e-6
 
 
 def test_a_pole_on_the_boundary_does_not_swamp_the_distance():
@@ -180,9 +217,18 @@ def test_the_snes_is_damped_if_the_target_varies(target, is_damped, capfd):
     assert ("type: bt" in WORLD.bcast(capfd.readouterr().out)) == is_damped
 
 
-def test_if_the_correction_fails_the_monotone_result_is_returned(monkeypatch):
+def test_if_the_second_order_fails_the_cells_solve_it(monkeypatch):
     monkeypatch.setattr(transport, "SECOND_ORDER_STEPS", 1)
     computed, _, report = transported(square(24), **GAUSSIANS.data)
+    assert report.scheme == "cells" and not report.high_order
+    assert GAUSSIANS.error(computed) < 0.02
+
+
+def test_the_moment_scheme_alone_then_warns_of_its_first_order(monkeypatch):
+    monkeypatch.setattr(transport, "SECOND_ORDER_STEPS", 1)
+    with pytest.warns(UserWarning, match="first order|too sharp") as caught:
+        computed, _, report = transported(square(24), scheme="moments", **GAUSSIANS.data)
+    assert any("first order" in str(warning.message) for warning in caught)
     assert report.converged and not report.high_order
     assert "first order" in report.high_order_reason
     assert GAUSSIANS.error(computed) < 0.1
@@ -193,15 +239,17 @@ def test_if_the_correction_fails_the_monotone_result_is_returned(monkeypatch):
 def test_the_jacobian_is_the_derivative(corrected, monkeypatch):
     families, original = [], TransportFamily.problem
 
-    def spy(family, *arguments):
+    def spy(family, second_order):
         families.append(family)
-        return original(family, *arguments)
+        return original(family, second_order)
 
     monkeypatch.setattr(TransportFamily, "problem", spy)
-    with TransportProblem(p1(from_arrays(*grid(10, jitter=0.2))), **GAUSSIANS.data) as problem:
+    with TransportProblem(
+        p1(from_arrays(*grid(10, jitter=0.2))), **GAUSSIANS.data, scheme="moments"
+    ) as problem:
         problem.solve()
-        system = families[0].problem(corrected).equation(problem._scheme.operator)
-        v, rng = problem._last.state.v, np.random.default_rng(0)
+        system = families[0].problem(corrected).equation(problem._scheme._moments.scheme.operator)
+        v, rng = problem._last.outcome.moments_state.v, np.random.default_rng(0)
         v, step = v + 1e-4 * rng.normal(size=len(v)), 1e-9 * rng.normal(size=len(v))
         change = (system.residual(v + step) - system.residual(v - step)) / 2
         np.testing.assert_allclose(change, system.linearize(v).matrix @ step, atol=1e-14)

@@ -58,7 +58,5 @@ NEGLIGIBLE_AREA = 0.01
 KRYLOV_RTOL = 1e-5
 KRYLOV_RTOL_IF_DEGENERATE = 1e-7
 
-# Transport: on a lattice this many times as wide as usual, even a jump of 20:1 spans a few cells.
-COARSEST_TARGET = 8
-# The boundary rule of second order is given up after so many steps.
+# Transport: the boundary rule of second order is given up after so many steps.
 SECOND_ORDER_STEPS = 50
