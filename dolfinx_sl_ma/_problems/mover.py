@@ -166,7 +166,10 @@ class MeshMover(LifeCycle):
         if self._transport is None or self._transport.u.function_space is not V:
             self._free()
             u = fem.Function(V, dtype=copy.monitor.x.array.dtype)
-            self._transport = TransportProblem(u, source=copy.monitor, **self._petsc)
+            # The refined copy resolves the monitor, and the cells would take longer.
+            self._transport = TransportProblem(
+                u, source=copy.monitor, scheme="moments", **self._petsc
+            )
         transport = self._transport
         transport.solve()
         report = MoveReport(**vars(transport.report), refinements=self._copy.refinements)

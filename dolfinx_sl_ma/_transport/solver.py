@@ -25,6 +25,7 @@ from .solution import Solution
 _DISPLACEMENT, _STRAYING = 0.05, 1.5
 # If that scheme was asked for, its map is returned anyway. Beyond these it draws a warning.
 _WRONG_DISPLACEMENT, _WRONG_STRAYING = 0.25, 2.5
+_REMEDY = 'Refine the mesh, smooth the data, or leave out scheme="moments" if you have passed it.'
 
 
 class Outcome(NamedTuple):
@@ -107,14 +108,14 @@ class TransportSolver:
             start = self._moments.state_for(self._by_cells(source, target, None, newton).solution.u)
             self.name = "moments"
             solution = self._moments.solve(start, newton, monotone_first=True)
-        remedy, warnings = "Leave out scheme, or refine the mesh.", []
+        warnings = []
         if not solution.high_order[0]:
-            warnings.append(f"The map is of first order only. {remedy}")
+            warnings.append(f"The map is of first order only. {_REMEDY}")
         displacement, straying = errors(solution, source, target)
         if displacement > _WRONG_DISPLACEMENT or straying > _WRONG_STRAYING:
             warnings.append(
                 "The densities are too sharp for the moment scheme on this mesh, so its map may be "
-                f"some cells off. It misplaces the mass by {displacement:.2g} on average. {remedy}"
+                f"some cells off. It misplaces the mass by {displacement:.2g} on average. {_REMEDY}"
             )
         return Outcome(solution, self._moments.state, warnings=tuple(warnings))
 
