@@ -120,15 +120,33 @@ class RandomTransport:
         masses = [np.diff(first) for first, _ in self._distributions]
         return float(np.sum(squares * masses) ** 0.5) / (2 if self.is_radial else 1)
 
-    def mean_error(self, computed: fem.Function) -> float:
+    def regions(self, ticks: Any, masses: Any) -> tuple[Any, float]:
+        """Divide a product source among a grid of points, given by each axis's ticks and masses.
+
+        Return the coordinates of the regions' centroids along each axis, and W₂.
+        """
+        centroids, square = [], 0.0
+        for (first, _), points, weights in zip(self._distributions, ticks, masses, strict=True):
+            ends = np.append(0, np.cumsum(weights)) / weights.sum()
+            means, squares = (
+                np.diff(np.interp(ends, first, np.append(0, np.cumsum(np.diff(first) * powers))))
+                for powers in (_MIDDLES, _MIDDLES**2)
+            )
+            centroids.append(means / np.diff(ends))
+            square += np.sum(squares - 2 * points * means + points**2 * np.diff(ends))
+        return centroids, float(square**0.5)
+
+    def mean_error(self, computed: fem.Function, at_nodes: bool = False) -> float:
         """The mean distance of a P1 map from this one, weighted with the source. Collective.
 
-        It is taken at random points in each cell, so the jumps of the map count in full.
+        It is taken at the corners of each cell, or else at random points in it.
         """
         V, d = computed.function_space, self._d
         cells = V.dofmap.list[: V.mesh.topology.index_map(d).size_local]
         corners = V.tabulate_dof_coordinates()[cells, :d]
-        inside = np.random.default_rng(0).dirichlet([1] * (d + 1), 16)
+        inside = (
+            np.eye(d + 1) if at_nodes else np.random.default_rng(0).dirichlet([1] * (d + 1), 16)
+        )
         x = (inside @ corners).reshape(-1, d).T
         y = (inside @ computed.x.array.reshape(-1, d)[cells]).reshape(-1, d).T
         sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
