@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from dolfinx import io, mesh
 from matplotlib.image import imsave
+from PIL import Image
 
 import demo_beam
 import demo_bent_square
@@ -102,6 +103,40 @@ def test_beam_with_a_picture(folder):
         imsave(folder / "slope.png", np.outer(np.arange(30), np.arange(40)), cmap="gray")
     WORLD.barrier()
     assert run(demo_beam, folder, "--cells", 24, "--picture", folder / "slope.png") < 0.06
+
+
+def grey_file(folder, levels):
+    if WORLD.rank == 0:
+        Image.fromarray(np.array(levels, np.uint8)).save(folder / "grey.png")
+    WORLD.barrier()
+    return folder / "grey.png"
+
+
+def test_beam_with_the_photograph_and_true_black(folder):
+    assert run(demo_beam, folder, "--cells", 48, "--photograph", "--contrast", "inf") < 0.1
+
+
+def test_beam_with_an_even_grey(folder):
+    path = grey_file(folder, np.full((3, 5), 90))
+    assert run(demo_beam, folder, "--cells", 24, "--picture", path, "--contrast", "inf") < 0.06
+
+
+@pytest.mark.parametrize(("contrast", "darkest"), [(1, 1), (10, 0.1), (np.inf, 0)])
+def test_the_beams_picture_has_its_proportions_and_the_contrast(folder, contrast, darkest):
+    target = demo_beam.picture(grey_file(folder, [[50, 100, 150]]), contrast)
+    np.testing.assert_allclose(target.values, [np.linspace(darkest, 1, 3)])
+    np.testing.assert_allclose(target.box, [(-1, -1 / 3), (1, 1 / 3)])
+
+
+def test_beam_refuses_a_blank_picture_on_one_rank(folder):
+    with pytest.raises(SystemExit, match="grey.png.*black" if WORLD.rank == 0 else "^1$"):
+        run(demo_beam, folder, "--picture", grey_file(folder, np.zeros((4, 4))))
+
+
+@pytest.mark.parametrize("contrast", ["0.5", "nan", "high"])
+def test_beam_refuses_a_bad_contrast(folder, contrast):
+    with pytest.raises(SystemExit, match="2"):
+        run(demo_beam, folder, "--contrast", contrast)
 
 
 def test_moving_mesh(folder):

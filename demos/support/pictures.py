@@ -11,6 +11,8 @@ from dolfinx import fem, io
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
+from dolfinx_sl_ma import Picture
+
 from . import paper
 from .console import say
 
@@ -55,6 +57,12 @@ def gather(u: fem.Function) -> Gathered | None:
     return Gathered(Triangulation(*x[:, axes].T, cells), values)
 
 
+def gather_map(transport_map: fem.Function) -> Gathered | None:
+    """The same for a map in the plane. Its values have the shape (2, n)."""
+    first, second = (gather(transport_map.sub(axis).collapse()) for axis in (0, 1))
+    return first and Gathered(first.triangles, np.array([first.values, second.values]))
+
+
 def _slice(x: Any, cells: Any, values: Any, axis: int, level: float) -> Gathered:
     """The cut through tetrahedra at which a coordinate has this level."""
     height = x[:, axis] - level
@@ -92,6 +100,12 @@ def draw_field(axes: Any, field: Gathered, title: str) -> None:
     """Draw a function that is not negative."""
     colours = axes.tripcolor(field.triangles, field.values, shading="gouraud", cmap="magma", vmin=0)
     _frame(axes, colours, title)
+
+
+def draw_picture(axes: Any, picture: Picture, title: str, top: float, cmap: str = "gray") -> None:
+    """Draw a density on pixels, with the last colour of `cmap` from the value `top` upwards."""
+    axes.imshow(picture.values, extent=picture.box.T.ravel(), cmap=cmap, vmin=0, vmax=top)
+    axes.set(title=title, xticks=[], yticks=[])
 
 
 def draw_contours(axes: Any, u: Gathered, title: str, gap: Gathered | None = None) -> None:
