@@ -20,6 +20,7 @@ import demo_nonconvex_data
 import demo_nonconvex_lshape
 import demo_own_mesh
 import demo_quartic_lshape
+import demo_shapes
 import demo_solid
 import study
 from helpers import WORLD, needs_gmsh, needs_meshio, serial, square
@@ -137,6 +138,11 @@ def test_beam_refuses_a_blank_picture_on_one_rank(folder):
 def test_beam_refuses_a_bad_contrast(folder, contrast):
     with pytest.raises(SystemExit, match="2"):
         run(demo_beam, folder, "--contrast", contrast)
+
+
+@needs_gmsh
+def test_shapes(folder):
+    assert run(demo_shapes, folder, "--size", 0.04) < 0.06
 
 
 def test_moving_mesh(folder):
