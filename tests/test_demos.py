@@ -20,6 +20,7 @@ import demo_nonconvex_data
 import demo_nonconvex_lshape
 import demo_own_mesh
 import demo_quartic_lshape
+import demo_regions
 import demo_shapes
 import demo_solid
 import study
@@ -143,6 +144,11 @@ def test_beam_refuses_a_bad_contrast(folder, contrast):
 @needs_gmsh
 def test_shapes(folder):
     assert run(demo_shapes, folder, "--size", 0.04) < 0.06
+
+
+@pytest.mark.parametrize("points", [1, 7])
+def test_regions(folder, points):
+    assert run(demo_regions, folder, "--refinements", 3, "--points", points) < 0.01
 
 
 def test_moving_mesh(folder):
