@@ -14,8 +14,8 @@ from harness import Page, isolated
 SEED = 1
 _SCHEMES = Path(__file__).parents[1] / "dolfinx_sl_ma" / "_schemes"
 _FOR_TETRAHEDRA = ("SOLID_", "AXES_", "COST_", "NEIGHBOURS_3D")
-# The survey has no transport and no second solve, and the last of these must be a square.
-_SKIPPED = ("COARSEST_TARGET", "SECOND_ORDER_STEPS", "GOOD_GUESS", "ANISOTROPY_BASE")
+# No problem here reaches the first three. The fourth must be a square, and the last is for W₂.
+_SKIPPED = ("SECOND_ORDER_STEPS", "GOOD_GUESS", "MAX_HALVINGS", "ANISOTROPY_BASE", "VARIANCE")
 _ARGUMENTS = {"moments": {}, "frames": {"scheme": "frames"}, "fitted": {"high_order": True}}
 
 
@@ -33,6 +33,8 @@ def run(scheme: str, changes: dict[str, float], d: int) -> list[tuple[float, int
     module = _parameters(scheme)
     vars(module).update(changes)
     sys.modules[module.__name__] = module
+    if scheme == "cells":
+        return [_transported(1000 * SEED + index) for index in range(24)]
     from dolfinx_sl_ma import ConvergenceError
     from support import survey
 
@@ -44,6 +46,19 @@ def run(scheme: str, changes: dict[str, float], d: int) -> list[tuple[float, int
         except ConvergenceError as failure:
             results.append((np.inf, failure.report.newton_iterations))
     return results
+
+
+def _transported(seed: int) -> tuple[float, int]:
+    """The map's mean error and the steps, for a random pair of densities on 32² cells."""
+    from cases import unknown
+    from dolfinx_sl_ma import TransportProblem
+    from support.gmsh_meshes import unit_square
+    from support.random_transports import RandomTransport
+
+    pair, u = RandomTransport(seed, 2), unknown(unit_square(1 / 32))
+    with TransportProblem(u, source=pair.source, target=pair.target, scheme="cells") as problem:
+        problem.solve()
+        return pair.mean_error(problem.transport_map()), problem.report.newton_iterations
 
 
 def _compared(changed: list[tuple[float, int]], usual: list[tuple[float, int]]) -> list[str]:
@@ -88,5 +103,10 @@ def fitted(page: Page, folder: Path) -> None:
     _sweep(page, "fitted", 2)
 
 
+def cells(page: Page, folder: Path) -> None:
+    """The cell scheme of optimal transport."""
+    _sweep(page, "cells", 2)
+
+
 if __name__ == "__main__":
-    harness.main(__doc__, moments, tetrahedra, frames, fitted)
+    harness.main(__doc__, moments, tetrahedra, frames, fitted, cells)

@@ -8,6 +8,7 @@ from .._base.parallel import reduced
 from .._data.point_masses import PointMasses
 from .._data.raster import blurred
 from .._mesh.site_tree import kd_order, legendre_transform
+from .._schemes.cells.parameters import FAINT, LEFT_OUT, OFFSET, TARGET_BLUR, TINY, VARIANCE
 from .._schemes.cells.scheme import CellScheme, Partition
 from .._solver.newton import Newton
 from .data import Source, Target
@@ -15,30 +16,16 @@ from .inverse import InverseMap, fitted_jacobians
 from .solution import Solution
 
 _NOT_HIGH_ORDER = False, "the cell scheme has no boundary condition"
-# A hat function spreads a node's mass further than the part of the domain that its Laguerre cell
-# comes from. In one dimension the latter has ¾ of the hat's offset, and half of its variance.
-_OFFSET, _VARIANCE = 3 / 4, 1 / 2
-# A node gets no cell if the source there, or the node's mass, is below this fraction of the mean.
-_FAINT, _TINY = 1e-4, 1e-5
-# The target is blurred by so many pixels. The cells of faint nodes lie in thin layers, which
-# Newton's method would take across a sharp edge one at a time.
-_BLUR = 1.0
-
-
-def _partition(scheme: CellScheme, guess: Floats | None, newton: Newton) -> Partition:
-    """Solve, and return the cells."""
-    with newton.running(len(scheme.active), scheme.scale):
-        return scheme.partition(
-            scheme.solve(None if guess is None else guess[scheme.active], newton)
-        )
 
 
 def _scheme_for_nodes(source: Source, target: Target, sites: Floats) -> CellScheme:
-    """The scheme that gives each owned node's mass to one of these sites."""
+    """The scheme that gives each owned node's mass, unless it is faint, to one of these sites."""
     nodes, masses = source.nodes, source.masses.masses
     volume = reduced(nodes.comm, nodes.lumped_mass.sum())
-    least = np.maximum(_FAINT * nodes.lumped_mass / volume, _TINY / nodes.num_global)
-    raster = target.raster._replace(masses=blurred(target.raster.masses, _BLUR))
+    least = np.maximum(FAINT * nodes.lumped_mass / volume, TINY / nodes.num_global)
+    while reduced(nodes.comm, masses[masses <= least].sum()) > LEFT_OUT / nodes.num_global:
+        least /= 2
+    raster = target.raster._replace(masses=blurred(target.raster.masses, TARGET_BLUR))
     return CellScheme(nodes.comm, sites, np.where(masses > least, masses, 0), raster)
 
 
@@ -54,22 +41,18 @@ class NodesToDensity:
 
     A site lies beside its node, in the middle of the node's mass. Its cell's centroid is then its
     image to second order, and the nodes on the two sides of a slit get different sites.
-
-    Attributes:
-        potential: After `solve`, the result at this rank's sites. It is a guess for another.
     """
 
     def __init__(self, source: Source, target: Target) -> None:
         self._source, self._target = source, target
-        self._sites = source.x + _OFFSET * source.masses.offsets
+        self._sites = source.x + OFFSET * source.masses.offsets
         self.scheme = _scheme_for_nodes(source, target, self._sites)
 
     def solve(self, guess: Floats | None, newton: Newton) -> Solution:
         """Solve, from the guess if that is close."""
         source, origin = self._source, self._target.raster.origin
-        cells = _partition(self.scheme, guess, newton)
-        self.potential, has_cell = np.zeros(len(source.x)), np.zeros(len(source.x), bool)
-        self.potential[cells.sites], has_cell[cells.sites] = cells.potential, True
+        cells, has_cell = self.scheme.solve(guess, newton), np.zeros(len(source.x), bool)
+        has_cell[cells.sites] = True
         gradient = self._gradient(cells, has_cell)
         # u is the highest of the tangent planes at the sites, also where there is no mass.
         levels = (cells.centroids * self._sites[cells.sites]).sum(axis=1) - cells.potential
@@ -96,17 +79,13 @@ class NodesToDensity:
         source, chosen = self._source, cells.sites
         shift = self._target.raster.origin - source.domain.hull.centre
         moves = cells.centroids - self._sites[chosen] + shift
-        spreads = np.sqrt(cells.variances) - np.sqrt(_VARIANCE * source.masses.variances[chosen])
+        spreads = np.sqrt(cells.variances) - np.sqrt(VARIANCE * source.masses.variances[chosen])
         square = cells.masses @ ((moves**2).sum(axis=1) + spreads**2)
         return reduced(source.nodes.comm, square) ** 0.5
 
 
 class DensityToPoints:
-    """Transport with the target's points as the sites, whose cells divide the source. Collective.
-
-    Attributes:
-        potential: After `solve`, the result at this rank's sites. It is a guess for another.
-    """
+    """Transport with the target's points as sites, whose cells divide the source. Collective."""
 
     def __init__(self, source: Source, target: PointMasses) -> None:
         self._nodes, comm = source.nodes, source.nodes.comm
@@ -119,21 +98,18 @@ class DensityToPoints:
     def solve(self, guess: Floats | None, newton: Newton) -> Solution:
         """Solve, from the guess if that is close."""
         nodes, origin = self._nodes, self._raster.origin
-        cells = _partition(self.scheme, guess, newton)
-        self.potential = np.zeros(len(self._points))
-        self.potential[cells.sites] = cells.potential
-        points, x = (
-            self._points[cells.sites],
-            nodes.x[: nodes.num_owned, : nodes.dimension] - origin,
-        )
+        cells = self.scheme.solve(guess, newton)
+        points = self._points[cells.sites]
+        x = nodes.x[: nodes.num_owned, : nodes.dimension] - origin
         u, gradient = legendre_transform(
             nodes.comm, points - self._centre, cells.potential, points, x
         )
         moves = cells.centroids - (points - origin)
         square = reduced(nodes.comm, cells.masses @ ((moves**2).sum(axis=1) + cells.variances))
         points, centroids = (np.vstack(nodes.comm.allgather(a)) for a in (points, cells.centroids))
+        tree = KDTree(points)
 
         def inverse(queries: Floats) -> Floats:
-            return origin + centroids[KDTree(points).query(queries)[1]]
+            return origin + centroids[tree.query(queries)[1]]
 
         return Solution(u + x @ self._centre, gradient, square**0.5, inverse, _NOT_HIGH_ORDER)

@@ -84,7 +84,7 @@ class TransportSolver:
             )
         solution = transport.solve(guess, newton)
         self._most_facets = transport.scheme.most_facets
-        return Outcome(solution, cells_potential=transport.potential)
+        return Outcome(solution, cells_potential=transport.scheme.potential)
 
     def _try_moments(
         self, source: Source, target: Target, state: State | None, newton: Newton

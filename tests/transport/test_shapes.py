@@ -141,6 +141,13 @@ def test_a_shifted_peak_however_narrow(deviation):
         assert problem.wasserstein_distance() == pytest.approx(0.4, abs=1e-3)
 
 
+@pytest.mark.long
+def test_a_faint_background_is_not_lost():
+    density = bell((0.5, 0.5), 0.05, floor=1.4e-6)
+    with solved(square(128), source=density, target=density, scheme="cells") as problem:
+        assert problem.wasserstein_distance() < 1 / 128 / 8
+
+
 def test_a_target_that_jumps():
     with solved(square(32), source=1, target=lambda y: 1 + 19 * (y[0] > 0.5)) as problem:
         assert problem.wasserstein_distance() == pytest.approx(19 / 21 / 12**0.5, rel=2e-3)

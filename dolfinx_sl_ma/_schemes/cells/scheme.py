@@ -64,7 +64,8 @@ class CellScheme:
 
     Attributes:
         active: The indices of the owned sites that are heavy enough to get a cell.
-        scale: The unit of the heights.
+        potential: The last solution at all owned sites, or NaN. Unlike a `Partition`'s it is for y
+            in the user's coordinates, so it also serves as a guess for another raster.
         most_facets: The most that a cell of the last `partition` has.
     """
 
@@ -82,13 +83,14 @@ class CellScheme:
         size, self._length = float((high - low).max()) or 1.0, float(raster.sides.max())
         self._widths, self._sides = (high - low) / size, raster.sides / self._length
         self._diagram = Diagram(comm, (turned[order] - (low + high) / 2) / size)
-        self.scale = size * self._length
+        self._scale, self._shift = size * self._length, sites[self.active] @ raster.origin
+        self.potential: Floats = np.full(len(sites), np.nan)
 
     def partition(self, potential: Floats) -> Partition:
         """The cells for any potential at the active sites, but for those that hold no mass."""
         raster, d = self._raster, len(self._sides)
         sums = RunningSums.of(raster.masses, self._sides, with_moments=True)
-        masses, moments, facets = self._diagram.cells(potential / self.scale, sums)
+        masses, moments, facets = self._diagram.cells(potential / self._scale, sums)
         self.most_facets = int(largest(self._comm, np.diff(facets.offsets).astype(float)))
         kept = masses > _EMPTY * self._masses
         means = moments[kept] / masses[kept, None]
@@ -97,18 +99,26 @@ class CellScheme:
         centroids = (pitch * means[:, :d]) @ raster.axes
         return Partition(self.active[kept], potential[kept], masses[kept], centroids, variances)
 
-    def solve(self, guess: Floats | None, newton: Newton) -> Floats:
-        """The potential at the active sites. A `guess` at it is used if it is close."""
-        newton.history.begin_attempt(None)
+    def solve(self, guess: Floats | None, newton: Newton) -> Partition:
+        """The cells of the solution. A `guess`, an earlier `potential`, is used if it is close."""
         pixels = self._raster.masses
         last = self._equations((1 - FLOOR) * pixels + FLOOR / pixels.size, self._masses)
-        if guess is not None and last.misfit(guess / self.scale).is_within(STAGE_TOLERANCE):
-            heights = guess / self.scale
-        else:
-            heights = self._approach(last, newton)
-        heights = _iterate(last, heights, TOLERANCE, newton)
-        newton.accept(last, heights, "the cells hold their masses")
-        return self.scale * heights
+        with newton.running(len(self.active), self._scale):
+            newton.history.begin_attempt(None)
+            heights = self._close_heights(guess, last)
+            if heights is None:
+                heights = self._approach(last, newton)
+            heights = _iterate(last, heights, TOLERANCE, newton)
+            newton.accept(last, heights, "the cells hold their masses")
+        self.potential[self.active] = self._scale * heights + self._shift
+        return self.partition(self._scale * heights)
+
+    def _close_heights(self, guess: Floats | None, last: CellEquations) -> Floats | None:
+        """The guess as heights, if it has all active sites and nearly solves the equations."""
+        if guess is None or anywhere(self._comm, np.isnan(guess[self.active]).any()):
+            return None
+        heights = (guess[self.active] - self._shift) / self._scale
+        return heights if last.misfit(heights).is_within(STAGE_TOLERANCE) else None
 
     def _equations(self, pixels: Floats, masses: Floats) -> CellEquations:
         return CellEquations(self._diagram, RunningSums.of(pixels, self._sides), masses)
