@@ -43,8 +43,12 @@ study:
 	@$(WITH) "matplotlib gmsh" $(call limit,14400) \
 		mpirun -n $(RANKS) python demos/study.py --output $(RESULTS)/study
 
-BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport movement parameters
+BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport transport_peers \
+	movement parameters
+# The benchmark skips a peer that cannot be installed. sdot imports jax without requiring it.
+TRANSPORT_PEERS := jax sdot pysdot pot
 bench:
 	@for name in $(BENCHMARKS); do \
-		PYTHONPATH=$(CURDIR)/demos $(WITH) "matplotlib gmsh agd pot" \
+		peers=$$([ $$name != transport_peers ] || echo $(TRANSPORT_PEERS)); \
+		PYTHONPATH=$(CURDIR)/demos OPTIONAL="$$peers" $(WITH) "matplotlib gmsh agd" \
 			python benchmarks/$$name.py --output $(RESULTS) $(ARGS) || exit; done

@@ -1,4 +1,4 @@
-"""Optimal transport: known maps, and the time to an error beside POT."""
+"""Optimal transport: the errors on problems whose maps are known."""
 
 from pathlib import Path
 from time import perf_counter
@@ -70,48 +70,5 @@ def known_maps(page: Page, folder: Path) -> None:
         page.row(name, errors, rate, steps, f"{shared[name][-1]['map']:.1e}")
 
 
-def measure_pot(side: int, blur: float | None) -> dict[str, Any]:
-    """Weighted points at the centres of side² cells. The map is the plan's barycentre."""
-    import ot
-
-    known, x = transports.gaussians(2), (np.indices((side, side)).reshape(2, -1) + 0.5) / side
-    box = known.data["target_domain"]
-    y = (box.min(axis=0) + np.ptp(box, axis=0) * x.T).T
-    a, b = (w / w.sum() for w in (known.data["source"](x), known.data["target"](y)))
-    with harness.added_memory() as peak:
-        start = perf_counter()
-        # A shift changes no plan, and keeps Sinkhorn's kernel from underflowing.
-        shifted = y.T - (y @ b - x @ a)
-        settings = {"reg": blur, "max_iter": 10**4} if blur else {"max_iter": 10**9}
-        plan = ot.solve(ot.dist(x.T, shifted), a, b, **settings).plan
-        computed = plan @ y.T / a[:, None]
-        squares = (
-            a @ (x**2).sum(axis=0) + b @ (y**2).sum(axis=0) - 2 * a @ (x.T * computed).sum(axis=1)
-        )
-        seconds, memory = perf_counter() - start, peak()
-    error = np.abs(computed.T - known.map(x)).max()
-    return {"points": side**2, "map": error, "W": squares**0.5, "s": seconds, "bytes": memory}
-
-
-def against_pot(page: Page, folder: Path) -> None:
-    """The Gaussians in two dimensions."""
-    page.table(
-        "Beside POT", "method", "points", "error of the map", "of W₂, relative", "seconds", "MB"
-    )
-    runs = [("ours", measure_ours, "Gaussians", 1 / n) for n in (8, 24, 64, 128)]
-    runs += [("POT, exact", measure_pot, side, None) for side in (8, 32, 64)]
-    runs += [("POT, Sinkhorn", measure_pot, 32, 1e-2)]
-    for label, *call in runs:
-        r = isolated(*call)
-        errors = r["map"], abs(r["W"] / transports.gaussians_distance(2) - 1)
-        page.row(
-            label,
-            f"{r['points']:,}",
-            *(f"{e:.1e}" for e in errors),
-            f"{r['s']:.3f}",
-            f"{r['bytes'] / 1e6:.0f}",
-        )
-
-
 if __name__ == "__main__":
-    harness.main(__doc__, known_maps, against_pot)
+    harness.main(__doc__, known_maps)
