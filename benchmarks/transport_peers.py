@@ -61,7 +61,8 @@ their masses. The photograph has no exact map: ours on {REFERENCE_SIDE}² square
 
 The columns "to" give the seconds of the quickest run within that error. They leave out compilation,
 and the making of meshes and of the peers' pixels and points. Each method refines until a run takes
-{ENOUGH} s, and a run is stopped after {LIMIT} s. The other columns show its most accurate run."""
+{ENOUGH} s, and a run is stopped after {LIMIT} s. On 16,384 points sdot and pysdot have {LIMIT} s
+and {3 * LIMIT} s. The other columns show a method's most accurate run."""
 
 
 def save_reference(name: str, path: str) -> None:
@@ -71,12 +72,25 @@ def save_reference(name: str, path: str) -> None:
     np.savez(path, y=cases.map_at(answer, cases.samples(case.source)[0]), distance=answer.distance)
 
 
-def _measure(method: str, case: cases.Case, side: int) -> dict[str, Any]:
+def _ladder(method: str, case: cases.Case) -> tuple[Sequence[int], int, int]:
+    """The sides to try, the seconds at which a run is stopped, and those that are enough."""
+    if isinstance(case.target, PointMasses):
+        if method == "ours":  # The mesh only describes the domain: we choose the pixels.
+            return SIDES[:1], LIMIT, ENOUGH
+        if "sdot" in method and len(case.target.points) > 10**4:
+            # With far fewer pixels than points they are slower, which would end the ladder early.
+            return (181, 724), 3 * LIMIT, LIMIT
+    if case.exact is None:
+        return [side for side in SIDES if 2 * side <= REFERENCE_SIDE], LIMIT, ENOUGH
+    return SIDES, LIMIT, ENOUGH
+
+
+def _measure(method: str, case: cases.Case, side: int, limit: int) -> dict[str, Any]:
     solve, times = METHODS[method](case, side), []
     # The least time counts. Short runs are repeated, and all of sdot's: it compiles for each size.
     least = 2 if method.startswith("sdot") else 1
     while len(times) < least or (len(times) < 3 and sum(times) < 0.2):
-        signal.alarm(LIMIT)  # Without a handler it ends the process, even within compiled code.
+        signal.alarm(limit)  # Without a handler it ends the process, even within compiled code.
         try:
             start, answer = perf_counter(), solve()
             times.append(perf_counter() - start)
@@ -91,25 +105,21 @@ def refine(name: str, method: str, reference: str) -> None:
     if hasattr(os, "sched_setaffinity"):  # pysdot has no setting for its threads.
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")
-    case, sides = CASES[name](), SIDES
+    case = CASES[name]()
+    sides, limit, enough = _ladder(method, case)
     if case.exact is None:
         stored = dict(np.load(reference))
         case = case._replace(exact=lambda x: stored["y"].T, distance=float(stored["distance"]))
-        sides = [side for side in SIDES if 2 * side <= REFERENCE_SIDE]
-    if method == "ours":
-        methods.ours(case, 32)()  # Compiling the kernels may take longer than the limit.
-        if isinstance(case.target, PointMasses):
-            sides = SIDES[:1]  # The mesh only describes the domain: we choose the pixels.
+    # Imports, compilation and whatever else a first call does. Our kernels differ by the case.
+    METHODS[method](*((case, 32) if method == "ours" else (cases.gaussians(), 8)))()
     failures = 0
     for side in sides:
         try:
-            if side == sides[0]:
-                _measure(method, case, side)  # Imports, and whatever else a first call does.
-            run = _measure(method, case, side)
+            run = _measure(method, case, side, limit)
         except Exception as error:  # Each peer has exceptions of its own.
             run, failures = {"side": side, "failure": type(error).__name__}, failures + 1
         print(_MARK + json.dumps(run), flush=True)
-        if run.get("s", 0) > ENOUGH or run.get("failure") == "MemoryError" or failures == 3:
+        if run.get("s", 0) > enough or run.get("failure") == "MemoryError" or failures == 3:
             return
 
 
@@ -127,8 +137,9 @@ def _runs(name: str, method: str, reference: Path) -> list[dict[str, Any]]:
     lines = [line for line in output.splitlines() if line.startswith(_MARK)]
     runs = [json.loads(line.removeprefix(_MARK)) for line in lines]
     if status:
-        failure = f"over {LIMIT} s" if status == -signal.SIGALRM else f"exit status {status}"
-        runs.append({"side": SIDES[len(runs)], "failure": failure})
+        sides, limit, _ = _ladder(method, CASES[name]())
+        failure = f"over {limit} s" if status == -signal.SIGALRM else f"exit status {status}"
+        runs.append({"side": sides[min(len(runs), len(sides) - 1)], "failure": failure})
     return runs
 
 
