@@ -43,8 +43,8 @@ study:
 	@$(WITH) "matplotlib gmsh" $(call limit,14400) \
 		mpirun -n $(RANKS) python demos/study.py --output $(RESULTS)/study
 
-BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport transport_peers \
-	movement parameters
+BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport transport_survey \
+	transport_peers movement parameters
 # The benchmark skips a peer that cannot be installed. sdot imports jax without requiring it.
 TRANSPORT_PEERS := jax sdot pysdot pot
 bench:
