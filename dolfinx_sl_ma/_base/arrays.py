@@ -1,5 +1,6 @@
 """Type aliases for arrays, and the layouts in which compiled kernels take matrices."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,11 @@ Indices = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+def format_point(point: Iterable[float]) -> str:
+    """A point as messages show it."""
+    return f"({', '.join(f'{c:.10g}' for c in point)})"
 
 
 def symmetric(upper: Floats) -> Floats:

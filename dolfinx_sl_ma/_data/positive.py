@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, format_point
 from .._base.parallel import shared_errors
 from .._mesh.evaluation import Evaluator, values_in_cells
 from .domains import check_embedding, check_ranks
@@ -45,9 +45,9 @@ class PositiveField:
                 raw = call_at(self._data, x) if callable(self._data) else self._data
                 values = one_per_point(self._name, raw, len(x))
             if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
-                where = ", ".join(f"{c:.10g}" for c in points[bad[0]])
+                where = format_point(points[bad[0]])
                 raise NotPositiveError(
-                    f"{self._name} is {values[bad[0]]:.3g} at ({where}), but must be finite and "
+                    f"{self._name} is {values[bad[0]]:.3g} at {where}, but must be finite and "
                     f"positive {self._remedy}"
                 )
         return values

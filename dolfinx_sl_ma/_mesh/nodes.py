@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from .._base.arrays import Floats, Indices, Mask
+from .._base.arrays import Floats, Indices, Mask, format_point
 from .._base.compat import geometry_dofmap
 from .._base.parallel import anywhere, reduced
 from .geometry import MEASURE, flatten, measures
@@ -181,8 +181,7 @@ class Nodes:
             return None
         places = self.x[faulty, : self.space.mesh.geometry.dim]
         first = places[np.lexsort(places.T[::-1])[:1]].tolist()
-        where = ", ".join(f"{c:.10g}" for c in min(self.comm.allreduce(first)))
-        return message.format(count=count, where=f"({where})")
+        return message.format(count=count, where=format_point(min(self.comm.allreduce(first))))
 
     def refuse(self, faulty: Indices, message: str) -> None:
         """Raise a ValueError with the text from `describe`, if there is one. Collective."""
