@@ -45,7 +45,7 @@ def check_source(data: NodalData, nodes: Nodes) -> Floats:
 
 
 def scaled_source(values: Floats, nodes: Nodes) -> Floats:
-    """Those values, scaled to the mean 1. Collective."""
+    """The source's values at the owned nodes, scaled to the mean 1. Collective."""
     if not anywhere(nodes.comm, np.any(values[nodes.interior] > 0)):
         raise NotPositiveError(
             'source is positive at no interior node, so scheme="moments" does not see it. Leave '
@@ -72,7 +72,8 @@ def check_target(target: Any, dimension: int) -> None:
     elif isinstance(target, Expr) or not (is_number(target) or callable(target)):
         raise TypeError(
             "target must be a number, a callable y -> values, a fem.Function or PointMasses, not "
-            f"{type(target).__name__}. Interpolate a UFL expression into a Function first."
+            f"{type(target).__name__}. Interpolate a UFL expression into a Function first, and "
+            "pass an array of pixels as Picture(array)."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from dolfinx.mesh import Mesh
 
-from .._base.arrays import Floats, Mask
+from .._base.arrays import Floats, Mask, format_point
 from .._base.parallel import anywhere, shared_errors, value_range
 from .._mesh.evaluation import Evaluator
 from .._mesh.polytope import Polytope
@@ -40,14 +40,11 @@ class Domain(NamedTuple):
         """Whether each point lies in it. Collective."""
         if self.mesh is None:
             return self.hull.contains(points - self.hull.centre)
-        evaluator = Evaluator(self.mesh, self.hull.centre)
-        found = evaluator.evaluate(points, lambda x, _: x[:, :1], 1, extrapolate=False)
-        return ~np.isnan(found[:, 0])
+        return Evaluator(self.mesh, self.hull.centre).contains(points)
 
     def contains_box(self, box: Floats) -> bool:
         """Whether it is known to hold a rectangle, given by its lowest and its highest corner."""
-        is_hull = self.mesh is None and len(self.hull.centre) == 2
-        return is_hull and bool(self.contains(_corners(box)).all())
+        return self.mesh is None and bool(self.contains(_corners(box)).all())
 
 
 def _corners(box: Floats) -> Floats:
@@ -95,7 +92,7 @@ def mesh_domain(msh: mesh.Mesh) -> Domain:
     if not anywhere(msh.comm, (-excess > noise).any()):
         return Domain(hull)
     places = msh.comm.allreduce(sorted(dents.tolist())[:1])
-    return Domain(hull, msh, f"({', '.join(f'{c:.10g}' for c in min(places))})" if places else None)
+    return Domain(hull, msh, format_point(min(places)) if places else None)
 
 
 def target_domain(given: Any, target: Any, msh: mesh.Mesh) -> Domain:

@@ -32,6 +32,8 @@ def check_data(name: str, data: Any, V: fem.FunctionSpace) -> None:
         raise TypeError(
             f"{name} must be a real number, a fem.Constant, a callable x -> values, a UFL "
             f"expression or a fem.Function, not {type(data).__name__}."
+            + " Pass pixels as Picture(array)."
+            * (getattr(data, "ndim", 0) == 2)
         )
 
 

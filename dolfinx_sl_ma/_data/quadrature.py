@@ -10,10 +10,13 @@ from .._base.arrays import Floats, Indices
 from .._base.parallel import anywhere, reduced, shared_errors
 from .._mesh.geometry import measures
 from .._mesh.nodes import Nodes
+from .._mesh.overlaps import overlaps
+from .raster import Raster
 
-# From points and the owned cells that hold them to a density's values. With `False` as its third
-# argument it may give values that are not finite. Not collective.
-CellSampler = Callable[[Floats, Indices, bool], Floats]
+# Takes the corners of some simplices, the owned cells that hold them, and the barycentric
+# coordinates of a quadrature rule. Gives the density at the rule's points, and for each simplex by
+# how much the density may differ from what those show. Not collective.
+SimplexSampler = Callable[[Floats, Indices, Floats], tuple[Floats, Floats]]
 
 # However coarse the mesh, no simplex takes up more than this fraction of the domain.
 _LARGEST = 2.0**-13
@@ -65,7 +68,20 @@ def _children(d: int) -> Floats:
     return np.eye(d + 1)[pairs].mean(axis=2)
 
 
-def node_masses(nodes: Nodes, sample: CellSampler) -> NodeMasses | None:
+def pixel_sampler(raster: Raster) -> SimplexSampler:
+    """A sampler that gives a plane raster's exact mean on each triangle, and misses no pixel."""
+    pixels = np.pad(raster.masses, 1)  # What lies beyond gets the nearest pixel's value.
+
+    def sample(corners: Floats, cells: Indices, rule: Floats) -> tuple[Floats, Floats]:
+        places = (corners - raster.origin) @ raster.axes.T * (raster.masses.shape / raster.sides)
+        fractions = overlaps(places + 1, pixels.shape)
+        means, squares = fractions @ pixels.ravel(), fractions @ pixels.ravel() ** 2
+        return np.outer(means, np.ones(len(rule))), np.sqrt(np.maximum(squares - means**2, 0))
+
+    return sample
+
+
+def node_masses(nodes: Nodes, sample: SimplexSampler) -> NodeMasses | None:
     """Integrate adaptively. Return None if no mass is found. Collective."""
     comm, d = nodes.comm, nodes.dimension
     cell = basix.CellType.triangle if d == 2 else basix.CellType.tetrahedron
@@ -79,18 +95,9 @@ def node_masses(nodes: Nodes, sample: CellSampler) -> NodeMasses | None:
 
     sums, finished, total = np.zeros((d + 2, len(nodes.x))), [], 0.0
     for splits_left in range(_MAX_SPLITS, -1, -1):
-        vertices = corners @ x[cells]
         with shared_errors(comm):
-            inner, outer = (
-                sample(points.reshape(-1, d), np.repeat(cells, points.shape[1]), is_inner).reshape(
-                    points.shape[:2]
-                )
-                for points, is_inner in ((rule @ vertices, True), (vertices, False))
-            )
-        masses = sizes[:, None] * weights * inner
-        # A pole at a corner is as bad as the values near it.
-        outer = np.where(np.isfinite(outer), outer, 0)
-        errors = sizes * np.abs(inner - outer @ rule.T).max(axis=1, initial=0)
+            values, deviations = sample(corners @ x[cells], cells, rule)
+        masses, errors = sizes[:, None] * weights * values, sizes * deviations
         bound = _TOLERANCE * (total + reduced(comm, masses.sum())) / num_cells
         while reduced(comm, np.count_nonzero(errors > bound)) > max(num_cells, _MOST_SPLIT):
             bound = 2 * bound or reduced(comm, errors.sum()) / _MOST_SPLIT

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Floats, Indices, format_point
 from .._base.parallel import largest, shared_errors
 from .._mesh.evaluation import Evaluator, values_in_cells
 from .domains import Domain, check_embedding, check_ranks
@@ -14,10 +14,6 @@ from .pointwise import Pointwise
 
 # Negative values down to this fraction of the peak are taken for rounding errors.
 NEGATIVE_ROUNDING = 1e-6
-
-
-def _place(point: Floats) -> str:
-    return f"({', '.join(f'{c:.10g}' for c in point)})"
 
 
 class Density:
@@ -42,16 +38,24 @@ class Density:
             dofs = np.nan_to_num(data.x.array)
             self._may_undershoot = largest(comm, -dofs) <= NEGATIVE_ROUNDING * largest(comm, dofs)
 
-    def in_cells(self, points: Floats, cells: Indices, checked: bool) -> Floats:
-        """The values at points in these owned cells of a Function's mesh. Not collective.
+    def on_simplices(self, corners: Floats, cells: Indices, rule: Floats) -> tuple[Floats, Floats]:
+        """A `SimplexSampler` for the cells of u's mesh. A Function must be on that mesh.
 
-        Unless they are to be `checked`, they are returned as they are.
+        It compares the values at the rule's points with the plane through those at the corners.
         """
+        points = rule @ corners
+        inner = self._checked(points.reshape(-1, points.shape[2]), self._in_cells(points, cells))
+        outer = self._in_cells(corners, cells).reshape(corners.shape[:2])
+        # A pole at a corner is as bad as the values near it.
+        inner, outer = inner.reshape(points.shape[:2]), np.where(np.isfinite(outer), outer, 0)
+        return inner, np.abs(inner - outer @ rule.T).max(axis=1)
+
+    def _in_cells(self, points: Floats, cells: Indices) -> Floats:
+        """The values at a row of points in each cell, flattened."""
+        cells, points = np.repeat(cells, points.shape[1]), points.reshape(-1, points.shape[2])
         if isinstance(self.data, fem.Function):
-            values = values_in_cells(self.data, points, cells)[:, 0]
-        else:
-            values = self._call(points)
-        return self._checked(points, values) if checked else values
+            return values_in_cells(self.data, points, cells)[:, 0]
+        return self._call(points)
 
     def at(self, points: Floats) -> Floats:
         """The values at any points, or NaN outside the domain. Collective."""
@@ -68,9 +72,10 @@ class Density:
             if not isinstance(data, fem.Function):
                 found = self._call(points)
             elif data.function_space.mesh is not domain.mesh and not covered.all():
+                where = format_point(points[~covered][0])
                 raise ValueError(
-                    f"The {self.name}'s mesh does not cover {_place(points[~covered][0])}, which "
-                    f"is in its domain. Shrink {self.name}_domain, or leave it out."
+                    f"The {self.name}'s mesh does not cover {where}, which is in its domain. "
+                    f"Shrink {self.name}_domain, or leave it out."
                 )
             values[inside] = self._checked(points, found)
         return values
@@ -100,12 +105,13 @@ class Density:
         if not len(values):
             return values
         if not (is_finite := np.isfinite(values)).all():
+            value, where = values[~is_finite][0], format_point(points[~is_finite][0])
             raise ValueError(
-                f"{self.name} is {values[~is_finite][0]} at {_place(points[~is_finite][0])}, but "
-                "must be finite inside its domain. Let it be 0 where there is no mass."
+                f"{self.name} is {value} at {where}, but must be finite inside its domain. "
+                "Let it be 0 where there is no mass."
             )
         self._peak, lowest = max(self._peak, values.max()), values.argmin()
-        self._least = min(self._least, (values[lowest], _place(points[lowest])))
+        self._least = min(self._least, (values[lowest], format_point(points[lowest])))
         return np.maximum(values, 0)
 
     def check_sign(self) -> None:

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Floats, Indices, Mask
 from .._base.compat import geometry_dofmap
 from .._base.parallel import anywhere
 from .curved_cells import is_affine, values_in_curved_cells
@@ -29,6 +29,15 @@ _SHIFTS = (0, 1e-9, 1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 _FAR_SHIFTS = (*_SHIFTS, 0.1, 0.3, 0.9)
 
 
+def owned_simplices(msh: mesh.Mesh) -> Indices:
+    """The geometry nodes of the owned cells' vertices, after splitting the cells into simplices."""
+    if (kind := msh.topology.cell_type.name) not in _SPLITS:
+        raise ValueError(f"Points cannot be located in {kind} cells. Use tetrahedra.")
+    d = msh.topology.dim
+    owned = geometry_dofmap(msh)[: msh.topology.index_map(d).size_local]
+    return owned[:, _SPLITS[kind]].reshape(-1, d + 1).astype(np.int32, order="C")
+
+
 class Evaluator:
     """Locates points in a distributed mesh, and has the owners of their cells evaluate there.
 
@@ -40,14 +49,16 @@ class Evaluator:
         self, msh: mesh.Mesh, centre: Floats, geometry: Floats | None = None, far: bool = False
     ) -> None:
         self._shifts = _FAR_SHIFTS if far else _SHIFTS
-        if (kind := msh.topology.cell_type.name) not in _SPLITS:
-            raise ValueError(f"A function on {kind} cells cannot be evaluated. Use tetrahedra.")
         d, self._comm, self._centre = msh.topology.dim, msh.comm, centre
-        owned = geometry_dofmap(msh)[: msh.topology.index_map(d).size_local]
-        self._cells = owned[:, _SPLITS[kind]].reshape(-1, d + 1).astype(np.int32, order="C")
-        self._per_cell = len(_SPLITS[kind])
+        self._cells = owned_simplices(msh)
+        self._per_cell = len(_SPLITS[msh.topology.cell_type.name])
         x = msh.geometry.x if geometry is None else geometry
         self._points = np.ascontiguousarray(x[:, :d] - centre, np.float64)
+
+    def contains(self, points: Floats) -> Mask:
+        """Whether a cell holds each point. Collective."""
+        found = self.evaluate(points, lambda x, _: np.ones((len(x), 1)), 1, extrapolate=False)
+        return np.asarray(found[:, 0] == 1)
 
     def evaluate(
         self, points: Floats, answer: Answer, width: int, extrapolate: bool = True

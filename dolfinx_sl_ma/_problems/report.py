@@ -19,7 +19,8 @@ class Report:
         stencil_width: The smallest and the largest k.
         high_order: Whether the high-order stage's result was kept.
         high_order_reason: Why, or why not.
-        timings: Seconds for reading the data, building the stencil, and the two stages.
+        timings: Seconds for reading the data, building the stencil, and the two stages. All of the
+            cell scheme's work counts as `newton`.
         scheme: "moments", "frames" or "cells".
     """
 

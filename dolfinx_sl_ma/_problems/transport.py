@@ -53,9 +53,9 @@ class TransportProblem(Problem[_Solved]):
             mesh that covers the target domain, or `PointMasses`.
         target_domain: A mesh, or points of shape (n, d) whose convex hull it is. `None` means the
             mesh of a `Function`, the box of a `Picture`, and else u's own domain.
-        scheme: "cells" conserves mass, and solves every problem. "moments" is more accurate for a
-            smooth, positive target between convex domains. `None` gives the latter's result where
-            the cells confirm it, and else theirs.
+        scheme: "cells" conserves mass, and takes any densities. "moments" is more accurate for a
+            smooth, positive target between convex domains. `None` tries the moment scheme where
+            that applies, checks its result, and else uses the cell scheme.
         petsc_options: Options for the SNES and its linear solver, without the prefix.
         petsc_options_prefix: Their prefix on the command line, by default "monge_ampere_".
 

@@ -8,10 +8,10 @@ from .._base.parallel import reduced
 from .._data.point_masses import PointMasses
 from .._data.raster import blurred
 from .._mesh.site_tree import kd_order, legendre_transform
-from .._schemes.cells.parameters import FAINT, LEFT_OUT, OFFSET, TARGET_BLUR, TINY, VARIANCE
+from .._schemes.cells.parameters import FAINT, LEFT_OUT, OFFSET, TARGET_BLUR, THINNEST, VARIANCE
 from .._schemes.cells.scheme import CellScheme, Partition
 from .._solver.newton import Newton
-from .data import Source, Target
+from .data import Source, Target, coarseness_warnings
 from .inverse import InverseMap, fitted_jacobians
 from .solution import Solution
 
@@ -22,9 +22,11 @@ def _scheme_for_nodes(source: Source, target: Target, sites: Floats) -> CellSche
     """The scheme that gives each owned node's mass, unless it is faint, to one of these sites."""
     nodes, masses = source.nodes, source.masses.masses
     volume = reduced(nodes.comm, nodes.lumped_mass.sum())
-    least = np.maximum(FAINT * nodes.lumped_mass / volume, TINY / nodes.num_global)
+    least = FAINT * nodes.lumped_mass / volume
     while reduced(nodes.comm, masses[masses <= least].sum()) > LEFT_OUT / nodes.num_global:
         least /= 2
+    thickness = nodes.lumped_mass / nodes.spacing ** (nodes.dimension - 1)
+    least[thickness < THINNEST * nodes.diameter] = np.inf
     raster = target.raster._replace(masses=blurred(target.raster.masses, TARGET_BLUR))
     return CellScheme(nodes.comm, sites, np.where(masses > least, masses, 0), raster)
 
@@ -34,6 +36,18 @@ def cells_of(u: Floats, source: Source, target: Target) -> Partition:
     scheme, origin = _scheme_for_nodes(source, target, source.x), target.raster.origin
     cells = scheme.partition((u - source.x @ origin)[scheme.active])
     return cells._replace(centroids=cells.centroids + origin)
+
+
+def squared_distance(source: Source, cells: Partition, origin: Floats) -> float:
+    """W₂² if each node's mass moves to its Laguerre cell, whose centroid is relative to `origin`.
+
+    That is the move of the mass's centre, and the change of its spread. Collective.
+    """
+    masses, chosen = source.masses, cells.sites
+    sites = (source.x + OFFSET * masses.offsets)[chosen]
+    moves = cells.centroids - sites + (origin - source.domain.hull.centre)
+    spreads = np.sqrt(cells.variances) - np.sqrt(VARIANCE * masses.variances[chosen])
+    return reduced(source.nodes.comm, cells.masses @ ((moves**2).sum(axis=1) + spreads**2))
 
 
 class NodesToDensity:
@@ -47,6 +61,7 @@ class NodesToDensity:
         self._source, self._target = source, target
         self._sites = source.x + OFFSET * source.masses.offsets
         self.scheme = _scheme_for_nodes(source, target, self._sites)
+        self.warnings = coarseness_warnings("target", target.raster, self.scheme.num_cells)
 
     def solve(self, guess: Floats | None, newton: Newton) -> Solution:
         """Solve, from the guess if that is close."""
@@ -61,7 +76,8 @@ class NodesToDensity:
         )
         u, gradient = u + source.x @ origin, np.where(has_cell[:, None], gradient, slopes) + origin
         inverse = InverseMap(source, u, gradient, has_cell)
-        return Solution(u, gradient, self._distance(cells), inverse, _NOT_HIGH_ORDER)
+        distance = squared_distance(source, cells, origin) ** 0.5
+        return Solution(u, gradient, distance, inverse, _NOT_HIGH_ORDER)
 
     def _gradient(self, cells: Partition, has_cell: Mask) -> Floats:
         """The map at the nodes that have a cell, relative to the raster's origin."""
@@ -74,15 +90,6 @@ class NodesToDensity:
         shift = raster.origin - hull.centre
         return hull.clipped(raster.onto_support(gradient) + shift) - shift
 
-    def _distance(self, cells: Partition) -> float:
-        """W₂, where the mass of each site moves to its cell's centroid and spreads like that."""
-        source, chosen = self._source, cells.sites
-        shift = self._target.raster.origin - source.domain.hull.centre
-        moves = cells.centroids - self._sites[chosen] + shift
-        spreads = np.sqrt(cells.variances) - np.sqrt(VARIANCE * source.masses.variances[chosen])
-        square = cells.masses @ ((moves**2).sum(axis=1) + spreads**2)
-        return reduced(source.nodes.comm, square) ** 0.5
-
 
 class DensityToPoints:
     """Transport with the target's points as sites, whose cells divide the source. Collective."""
@@ -94,6 +101,7 @@ class DensityToPoints:
         self._points, masses = target.points[mine], target.masses / target.masses.max()
         sites, masses = self._points - self._centre, masses[mine] / masses.sum()
         self.scheme = CellScheme(comm, sites, masses, self._raster)
+        self.warnings = coarseness_warnings("source", self._raster, self.scheme.num_cells)
 
     def solve(self, guess: Floats | None, newton: Newton) -> Solution:
         """Solve, from the guess if that is close."""

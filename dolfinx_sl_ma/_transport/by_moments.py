@@ -17,7 +17,7 @@ from .solution import Solution
 
 
 class MomentTransport:
-    """Keeps its stencils for as long as the mesh stays. All methods are collective.
+    """Solves transport problems on one mesh, and keeps the stencils. All methods are collective.
 
     Attributes:
         state: That of the last `solve`.

@@ -13,55 +13,71 @@ from scipy.fft import dctn, idctn
 from .._base.arrays import Floats
 from .._base.parallel import largest, reduced
 from .._mesh.nodes import Nodes
-from .by_cells import cells_of
+from .by_cells import cells_of, squared_distance
 from .data import Source, Target
 from .solution import Solution
 
 # Two ways to give each node its mass differ from node to node, however smooth the density is. A
-# grid that is so many cells wide does not see that.
+# grid that is so many times h wide does not see that.
 _GRID_WIDTH = 2
+# The Laguerre cells give W₂ to about this fraction of h, and less well if it is below h.
+_DISTANCE_ERROR = 0.05
 
 
 class Errors(NamedTuple):
-    """What the cells show of a map's error.
+    """What the Laguerre cells show of a solution's error.
 
     Attributes:
-        displacement: How far the source's mass is misplaced on average, in cells of the mesh.
-        straying: The largest distance of the map from the centroid of its node's Laguerre cell,
-            over the sum of that cell's radius of gyration and an average cell's.
+        displacement: How far the source's mass is misplaced on average, over the mesh's h.
+        deviation: The largest distance of the map from the centroid of its node's Laguerre cell,
+            divided by the sum of that cell's radius of gyration and an average cell's.
     """
 
     displacement: float
-    straying: float
+    deviation: float
+
+    def are_within(self, limits: "Errors") -> bool:
+        """Whether none exceeds its limit."""
+        return all(error <= limit for error, limit in zip(self, limits, strict=True))
 
 
-def errors(solution: Solution, source: Source, target: Target) -> Errors:
-    """Those of a solution, however it was found. Collective."""
+def checked(solution: Solution, source: Source, target: Target) -> tuple[Solution, Errors]:
+    """The solution, with the cells' W₂ if its own is off, and its errors. Collective."""
     nodes, masses, cells = source.nodes, source.masses.masses, cells_of(solution.u, source, target)
-    taken, radii = np.zeros(len(masses)), np.sqrt(cells.variances)
-    taken[cells.sites] = cells.masses
-    distances = np.linalg.norm(solution.gradient[cells.sites] - cells.centroids, axis=1)
-    straying = largest(nodes.comm, distances / (radii + reduced(nodes.comm, cells.masses @ radii)))
-    return Errors(_mean_displacement(nodes, masses, taken), straying)
+    comm, h = nodes.comm, reduced(nodes.comm, masses @ nodes.spacing)
+    missing, radii = masses.copy(), np.sqrt(cells.variances)
+    missing[cells.sites] -= cells.masses
+    offsets = np.linalg.norm(solution.gradient[cells.sites] - cells.centroids, axis=1)
+    deviation = largest(comm, offsets / (radii + reduced(comm, cells.masses @ radii)))
+
+    # The derivative of W₂² by the source is |x|² − 2u, up to a constant.
+    derivative = (source.x * (source.x + 2 * source.domain.hull.centre)).sum(1) - 2 * solution.u
+    derivative -= reduced(comm, masses @ derivative)
+    square = squared_distance(source, cells, np.zeros(nodes.dimension))
+    square += reduced(comm, missing @ derivative)
+    width = max(h, h * float(np.linalg.norm(target.raster.sides)) / nodes.diameter)
+    misfit = np.hypot(solution.distance, width) - max(square + width**2, 0) ** 0.5
+    if abs(misfit) > _DISTANCE_ERROR * width:
+        solution = solution._replace(distance=max(square, 0.0) ** 0.5)
+    return solution, Errors(_mean_displacement(nodes, missing, h) / h, deviation)
 
 
-def _mean_displacement(nodes: Nodes, masses: Floats, others: Floats) -> float:
-    """An estimate of W₁ between two measures at the owned nodes, in cells of the mesh.
+def _mean_displacement(nodes: Nodes, surplus: Floats, h: float) -> float:
+    """An estimate of W₁ between two measures that differ by `surplus` at the owned nodes.
 
-    Their difference is put on a coarse grid. W₁ is the least integral of a flux with that
+    The surplus is put on a coarse grid. W₁ is the least integral of a flux with that
     divergence, and the gradient of a solution of Poisson's equation is nearly the least.
     """
     d, sides = nodes.dimension, nodes.high - nodes.low
-    cell_size = reduced(nodes.comm, masses @ nodes.spacing)
     average = (sides.prod() / nodes.num_global) ** (1 / d)
-    counts = np.ceil(sides / (_GRID_WIDTH * max(cell_size, average))).astype(int)
+    counts = np.ceil(sides / (_GRID_WIDTH * max(h, average))).astype(int)
     pitch, shape = sides / counts, counts + 1
 
     places = (nodes.points[: nodes.num_owned] - nodes.low) / pitch
     below = np.minimum(places.astype(int), counts - 1)
     difference = np.zeros(shape.prod())
     for corner in product((0, 1), repeat=d):
-        weights = np.prod(1 - np.abs(below + corner - places), axis=1) * (masses - others)
+        weights = np.prod(1 - np.abs(below + corner - places), axis=1) * surplus
         difference += np.bincount(
             np.ravel_multi_index((below + corner).T, shape), weights, shape.prod()
         )
@@ -75,4 +91,4 @@ def _mean_displacement(nodes: Nodes, masses: Floats, others: Floats) -> float:
     fluxes = [
         np.diff(potential, axis=a, append=potential.take([-1], a)) / pitch[a] for a in range(d)
     ]
-    return float(np.linalg.norm(fluxes, axis=0).sum() / cell_size)
+    return float(np.linalg.norm(fluxes, axis=0).sum())

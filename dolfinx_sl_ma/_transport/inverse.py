@@ -1,4 +1,4 @@
-"""Invert a transport map that is known at the nodes, or move its values to nearby points."""
+"""Fit the Jacobians of a transport map that is known at the nodes, and invert the map."""
 
 from functools import cached_property
 from itertools import combinations
@@ -15,7 +15,7 @@ def fitted_jacobians(nodes: Nodes, x: Floats, y: Floats, known: Mask, inverse: b
     """For each owned node the matrix that best takes differences of x to those of y. Collective.
 
     The differences are those to the adjacent `known` nodes. Each counts by the inverse square of
-    its length in y, so those across a jump of the map hardly do. `inverse` swaps x and y.
+    its length in y, so those across a jump of the map hardly do. With `inverse` it takes y to x.
     """
     d, known = nodes.dimension, nodes.with_ghosts(known.astype(np.float64)) > 0
     edges = nodes.cells[:, list(combinations(range(d + 1), 2))].reshape(-1, 2)

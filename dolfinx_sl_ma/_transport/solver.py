@@ -16,15 +16,15 @@ from .._equations.problem import State
 from .._solver.newton import Newton, NewtonFailure
 from .by_cells import DensityToPoints, NodesToDensity
 from .by_moments import MomentTransport
-from .check import errors
+from .check import Errors, checked
 from .data import Source, Target
 from .solution import Solution
 
-# The `Errors` up to which the moment scheme's map is kept. Beyond them the cell scheme mostly has
-# the smaller largest error, on random smooth problems.
-_DISPLACEMENT, _STRAYING = 0.05, 1.5
+# The moment scheme's map is kept up to these errors. On random smooth problems it then often has
+# the smaller largest error. Beyond them the cell scheme is nearly always the more accurate.
+_KEPT = Errors(displacement=0.1, deviation=1.5)
 # If that scheme was asked for, its map is returned anyway. Beyond these it draws a warning.
-_WRONG_DISPLACEMENT, _WRONG_STRAYING = 0.25, 2.5
+_TRUSTED = Errors(displacement=0.25, deviation=2.5)
 _REMEDY = 'Refine the mesh, smooth the data, or leave out scheme="moments" if you have passed it.'
 
 
@@ -67,8 +67,8 @@ class TransportSolver:
             with suppress(NotPositiveError):  # It samples the target at other points.
                 solution = self._try_moments(source, target, state, newton)
                 if solution is not None:
-                    displacement, straying = errors(solution, source, target)
-                    if displacement <= _DISPLACEMENT and straying <= _STRAYING:
+                    solution, errors = checked(solution, source, target)
+                    if errors.are_within(_KEPT):
                         return Outcome(solution, self._moments.state)
         return self._by_cells(source, target, guess, newton)
 
@@ -84,7 +84,7 @@ class TransportSolver:
             )
         solution = transport.solve(guess, newton)
         self._most_facets = transport.scheme.most_facets
-        return Outcome(solution, cells_potential=transport.scheme.potential)
+        return Outcome(solution, None, transport.scheme.potential, transport.warnings)
 
     def _try_moments(
         self, source: Source, target: Target, state: State | None, newton: Newton
@@ -111,11 +111,11 @@ class TransportSolver:
         warnings = []
         if not solution.high_order[0]:
             warnings.append(f"The map is of first order only. {_REMEDY}")
-        displacement, straying = errors(solution, source, target)
-        if displacement > _WRONG_DISPLACEMENT or straying > _WRONG_STRAYING:
+        solution, errors = checked(solution, source, target)
+        if not errors.are_within(_TRUSTED):
             warnings.append(
                 "The densities are too sharp for the moment scheme on this mesh, so its map may be "
-                f"some cells off. It misplaces the mass by {displacement:.2g} on average. {_REMEDY}"
+                f"some cells off. {_REMEDY}"
             )
         return Outcome(solution, self._moments.state, warnings=tuple(warnings))
 

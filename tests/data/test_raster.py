@@ -5,8 +5,11 @@ import pytest
 from dolfinx import mesh
 
 from dolfinx_sl_ma import Picture
+from dolfinx_sl_ma._data.domains import mesh_domain
 from dolfinx_sl_ma._data.quadrature import node_masses
-from dolfinx_sl_ma._data.raster import blurred, picture_raster, rebinned, sampled_raster
+from dolfinx_sl_ma._data.raster import blurred, rebinned
+from dolfinx_sl_ma._data.rasterize import picture_raster, sampled_raster
+from dolfinx_sl_ma._data.sampling import Density
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._mesh.polytope import Polytope
 from helpers import WORLD, everywhere, from_arrays, grid, p1
@@ -50,7 +53,7 @@ def test_the_box_turns_with_a_thin_domain():
 
 
 def test_a_small_picture_keeps_the_edges_of_its_pixels():
-    raster = picture_raster(Picture([[0, 0, 0], [0, 1, 3]]), 1000)
+    raster = picture_raster(Picture([[0, 0, 0], [0, 1, 3]]), Polytope(WORLD, SQUARE), 1000)
     assert np.append(raster.origin, raster.sides) == pytest.approx(np.array([1, 0, 2, 1]) / 3)
     assert len(np.unique(raster.masses.round(12))) == 2 and raster.masses.size >= 1000
     np.testing.assert_allclose(rebinned(raster.masses, (2, 1)), [[0.25], [0.75]])
@@ -58,7 +61,7 @@ def test_a_small_picture_keeps_the_edges_of_its_pixels():
 
 def test_a_large_picture_is_reduced_without_loss_of_mass():
     values = np.random.default_rng(0).uniform(size=(600, 900))
-    masses = picture_raster(Picture(values), 900).masses
+    masses = picture_raster(Picture(values), Polytope(WORLD, SQUARE), 900).masses
     assert 900 < masses.size < 4500
     halves = np.array([values[:, :450].sum(), values[:, 450:].sum()]) / values.sum()
     np.testing.assert_allclose(rebinned(masses, (2, 1))[:, 0], halves, rtol=1e-3)
@@ -73,7 +76,7 @@ def test_a_blur_keeps_the_mass_and_has_its_deviation():
 
 def integrals(msh, density):
     nodes = Nodes(p1(msh).function_space)
-    masses = node_masses(nodes, lambda x, cells, checked: density(x.T))
+    masses = node_masses(nodes, Density(WORLD, "source", density, mesh_domain(msh)).on_simplices)
     return nodes, masses, nodes.x[: nodes.num_owned, : nodes.dimension]
 
 

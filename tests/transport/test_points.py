@@ -153,6 +153,22 @@ def test_points_that_rounding_cannot_keep_apart():
         PointMasses(np.column_stack([np.cos(angles), np.sin(angles)]))
 
 
+def test_a_light_cluster_among_heavy_points():
+    rng = np.random.default_rng(0)
+    points = np.vstack([rng.uniform(size=(1000, 2)), 0.4 + 1e-3 * rng.normal(size=(100, 2))])
+    target = PointMasses(points, np.repeat([1, 1e-5], [1000, 100]))
+    with solved(square(2), source=Picture([[1, 2], [3, 4]]), target=target) as problem:
+        assert problem.report.newton_iterations < 60
+
+
+def test_the_pushforward_is_that_of_the_source_as_it_was_solved():
+    edge, target = [1.0], PointMasses([(0, 0), (1, 0)])
+    with solved(square(15), source=lambda x: 1.0 * (x[0] < edge[0]), target=target) as problem:
+        edge[0] = 0.3
+        left, right = problem.pushforward((1, 2)).values[0]
+    assert left == pytest.approx(right)
+
+
 def test_a_second_solve_starts_from_the_first():
     slope, target = [1.0], PointMasses(np.random.default_rng(0).uniform(size=(100, 2)))
     with solved(square(2), source=lambda x: np.exp(3 * slope[0] * x[0]), target=target) as problem:

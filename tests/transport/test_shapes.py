@@ -197,6 +197,61 @@ def test_a_photograph(n, boxes, bound):
     assert np.abs(misfit).sum() / 2 < bound
 
 
+def three_lines():
+    values = np.zeros((1024, 1024))
+    values[:, [101, 514, 903]] = 1
+    return Picture(values)
+
+
+def test_no_thin_line_of_a_picture_is_lost():
+    t = (np.arange(3000) + 0.5) / 3000
+    exact = np.mean((t - np.repeat([101.5, 514.5, 903.5], 1000) / 1024) ** 2) ** 0.5
+    smaller = [(0.01, 0), (0.99, 0), (0.99, 1), (0.01, 1)]
+    for data in (
+        {"source": three_lines()},
+        {"source": 1, "target": three_lines(), "target_domain": smaller},
+    ):
+        with solved(square(16), **data) as problem:
+            assert problem.wasserstein_distance() == pytest.approx(exact, abs=1 / 16 / 4)
+
+
+def test_a_picture_counts_only_within_the_target_domain():
+    with solved(domain("L"), source=1, target=Picture([[1]]), target_domain=domain("L")) as problem:
+        assert problem.wasserstein_distance() < 1 / 12 / 5
+
+
+def three_squares(distance):
+    points, cells = grid(6)
+    parts = [points + shift for shift in [(0, 0), (distance, 0), (distance, distance)]]
+    return from_arrays(np.vstack(parts), np.vstack([cells + k * len(points) for k in range(3)]))
+
+
+def test_parts_that_lie_far_apart_keep_their_mass():
+    with solved(three_squares(12), source=1) as problem:
+        assert problem.wasserstein_distance() < 1 / 6 / 5
+
+
+@pytest.mark.long
+def test_parts_too_far_apart_for_the_pixels_draw_a_warning():
+    with pytest.warns(UserWarning, match="pixels resolve"):
+        solved(three_squares(200), source=1).destroy()
+
+
+def test_a_mesh_that_is_refined_towards_a_point():
+    msh = square(8)
+    for level in range(12):
+        msh.topology.create_entities(1)
+        edges = mesh.locate_entities(
+            msh, 1, lambda x, level=level: np.hypot(x[0], x[1]) < 0.3 / 2**level
+        )
+        msh = mesh.refine(msh, edges)[0]
+    with solved(msh, source=1, target=Picture([[1, 2]], [(0, 0), (1, 1)])) as problem:
+        assert problem.report.newton_iterations < 60
+        x, y = images(problem)
+    near = np.linalg.norm(x, axis=1) < 1e-3
+    assert everywhere((y - x * (1.5, 1))[near]) < 2e-4
+
+
 def test_the_pushforward_counts_the_rays():
     def source(x):
         return 1 + 3 * x[0] * x[1]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from scipy.stats import truncnorm
 
 from dolfinx_sl_ma import TransportProblem
 from dolfinx_sl_ma._equations.transport_problem import TransportFamily
@@ -115,6 +116,18 @@ def test_if_the_moment_scheme_was_asked_for_it_draws_a_warning_instead():
     with pytest.warns(UserWarning, match="too sharp"):
         *_, report = transported(square(6), source=steep, scheme="moments")
     assert report.scheme == "moments"
+
+
+def test_the_cells_correct_the_distance_of_the_moment_scheme():
+    with pytest.warns(UserWarning, match="too sharp"):
+        _, distance, _ = transported(square(8), source=steep, scheme="moments")
+    assert distance == pytest.approx(0.5344, abs=1 / 8 / 5)
+
+
+def test_a_beam_to_a_flat_top_keeps_the_accuracy_of_its_tails():
+    beam = truncnorm(-5, 5, 0.5, 0.1)
+    computed, *_ = transported(square(32), source=lambda x: beam.pdf(x[0]) * beam.pdf(x[1]))
+    assert everywhere(computed.x.array - beam.cdf(coordinates(computed)[:2].T.ravel())) < 0.01
 
 
 def test_a_map_that_strays_at_a_few_nodes_is_not_kept():

@@ -44,7 +44,9 @@ def ones(msh):
         (lambda: {"target": POINTS, "target_domain": np.eye(3, 2)}, ValueError, "no domain"),
         (lambda: {"target": POINTS, "scheme": "moments"}, ValueError, "needs a density"),
         (lambda: {"target": FAR_AWAY, "target_domain": np.eye(3, 2)}, ValueError, "no mass"),
-        (lambda: {"source": FAR_AWAY}, ValueError, "no mass"),
+        (lambda: {"source": FAR_AWAY}, ValueError, "a box that lies in the domain"),
+        (lambda: {"source": np.eye(3)}, TypeError, "Picture"),
+        (lambda: {"target": np.eye(3)}, TypeError, "Picture"),
         (lambda: {"scheme": "frames"}, ValueError, '"cells", "moments" or None'),
         (
             lambda: {"target": ones(domain("L")), "scheme": "moments"},

@@ -11,7 +11,13 @@ from ..._base.parallel import anywhere, largest, reduced
 from ..._solver.system import AGGREGATE_SIZE, Aggregates, Linear
 from .diagram import Cells, Diagram
 from .halo import KnownSites
-from .parameters import LEAST_FRACTION, MAX_HALVINGS, STAGE_TOLERANCE
+from .parameters import (
+    KRYLOV_RTOL,
+    LEAST_FRACTION,
+    MAX_HALVINGS,
+    STAGE_TOLERANCE,
+    TIGHTEST_KRYLOV_RTOL,
+)
 from .running_sums import RunningSums
 
 _ROUNDING = 2 * EPS  # Of a height.
@@ -97,6 +103,13 @@ class CellEquations:
             diagonal[diagonal.argmax()] *= 2
         matrix = csr_array((diagonal, rows[:-1] + known.owned.start, rows), weights.shape) - weights
         return Linear(known, self.aggregates, v, residual, matrix)
+
+    def krylov_rtol(self, heights: Floats) -> float:
+        """A tolerance for the linear solver that leaves no cell an error of nearly its mass."""
+        residual = self.residual(heights)
+        least = -largest(self._comm, -np.minimum(self.masses, self.masses - residual))
+        rtol = LEAST_FRACTION * least / reduced(self._comm, residual @ residual) ** 0.5
+        return min(max(rtol, TIGHTEST_KRYLOV_RTOL), KRYLOV_RTOL)
 
     def line_search(self, heights: Floats, update: Floats) -> float | None:
         """The first of 1, ½, ¼, … for which the step to `heights` − t·`update` is safe, if any is.

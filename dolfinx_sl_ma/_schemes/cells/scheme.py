@@ -22,7 +22,6 @@ from .operator import CellEquations
 from .parameters import (
     FLOOR,
     KEPT,
-    KRYLOV_RTOL,
     LEAST_FRACTION,
     LIGHTEST,
     NARROWEST_BLUR,
@@ -66,6 +65,7 @@ class CellScheme:
         active: The indices of the owned sites that are heavy enough to get a cell.
         potential: The last solution at all owned sites, or NaN. Unlike a `Partition`'s it is for y
             in the user's coordinates, so it also serves as a guess for another raster.
+        num_cells: Their number on all ranks.
         most_facets: The most that a cell of the last `partition` has.
     """
 
@@ -75,7 +75,7 @@ class CellScheme:
         turned = sites[active] @ raster.axes.T
         order = kd_order(turned)
         self.active: Indices = active[order]
-        self._count = int(reduced(comm, len(active)))
+        self.num_cells = int(reduced(comm, len(active)))
         self._masses = masses[self.active] / reduced(comm, masses[active].sum())
 
         low = reduced(comm, turned.min(axis=0, initial=np.inf), MPI.MIN)
@@ -125,12 +125,15 @@ class CellScheme:
 
     def _paraboloid(self) -> Floats:
         """Heights whose gradient spreads the sites over the box, so that no cell is empty."""
-        spacing = self._count ** (-1 / len(self._sides))
+        spacing = self.num_cells ** (-1 / len(self._sides))
         sites, curvatures = self._diagram.sites, self._sides / (self._widths + spacing)
         return (sites**2 @ curvatures + sites @ self._sides) / 2
 
     def _approach(self, last: CellEquations, newton: Newton) -> Floats:
-        """Heights that nearly solve the `last` equations, by way of ever harder ones."""
+        """Heights that nearly solve the `last` equations, by way of ever harder ones.
+
+        The masses of `last` change on the way, since that needs no new cells, but end as they were.
+        """
         heights, uniform = self._paraboloid(), np.ones([1] * len(self._sides))
         first = self._equations(uniform, self._masses)
         volumes = first.cells(heights).masses
@@ -139,7 +142,7 @@ class CellScheme:
         surplus = volumes - self._masses
         # Light sites lose their cells most easily, so they stay heavy until the density is sharp.
         weight = 1.0
-        for pixels in _sharpening(self._raster.masses, self._count):
+        for pixels in _sharpening(self._raster.masses, self.num_cells):
             weight *= KEPT**0.5
             last.masses = masses = self._masses + weight * surplus
             stage = self._equations(pixels, masses)
@@ -173,5 +176,6 @@ def _iterate(
     equations: CellEquations, heights: Floats, tolerance: Sequence[float], newton: Newton
 ) -> Floats:
     while not equations.misfit(heights).is_within(tolerance):
-        heights = newton.searched_step(equations, heights, KRYLOV_RTOL, equations.line_search)
+        rtol = equations.krylov_rtol(heights)
+        heights = newton.searched_step(equations, heights, rtol, equations.line_search)
     return heights

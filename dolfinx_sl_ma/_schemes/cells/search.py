@@ -22,6 +22,8 @@ _ROUNDING = 4 * EPS
 class Sites(NamedTuple):
     """The sites that a rank knows of, and stand-ins for the others.
 
+    A stand-in is a corner of a plane below the heights of a block of another rank's sites.
+
     Attributes:
         columns: For each site of the tree its column in the Jacobian, or -1 for a stand-in.
         cutting: Is set for the stand-ins that would cut a cell.
@@ -37,7 +39,7 @@ class Search(NamedTuple):
 
     Attributes:
         boxes: A stack of the boxes that are yet to be looked at.
-        stand_ins: Those that would have cut the cell when they were found.
+        stand_ins: The stand-ins that would have cut the cell when they were found.
         counters: The lengths of these two lists, the next site of the present leaf, and its end.
         excess: At each vertex, by how much the site that was last found exceeds the cell's own.
     """
