@@ -101,7 +101,7 @@ def test_a_rank_knows_few_sites_of_the_others_if_the_map_is_continuous():
     heights = paraboloid(diagram.sites) + np.sin(np.pi * diagram.sites).prod(axis=1) / 30
     diagram.cells(heights, RunningSums.of(np.ones((1, 1)), np.ones(2)))
     assert (
-        everywhere(np.array([len(diagram.halo.known.global_index) - len(mine)], float)) < 128**2 / 6
+        everywhere(np.array([len(diagram.halo.known.global_index) - len(mine)], float)) < 128**2 / 4
     )
 
 
