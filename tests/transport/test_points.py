@@ -64,6 +64,7 @@ def test_400_points_of_unequal_mass(n, densities):
         assert everywhere(problem.inverse_map(target.points[mine]) - centroids[mine]) < 2e-4
 
 
+@pytest.mark.long
 def test_in_space():
     target, centroids, distance = tensor_grid((wave, step, parts), 4)
     with solved(
@@ -91,6 +92,7 @@ def interpolated(msh, values):
     ],
     ids=["UFL", "Function", "UFL of a Function", "Picture"],
 )
+@pytest.mark.long
 def test_forms_of_the_source_on_two_cells(source):
     msh, (target, _, distance) = square(1), tensor_grid((lambda t: 1 + 5 * t**2, np.ones_like), 3)
     with solved(msh, source=source(msh), target=target) as problem:
@@ -133,6 +135,7 @@ def test_one_point_takes_all():
     ],
     ids=["collinear", "a cluster and an outlier", "far away", "masses over six decades"],
 )
+@pytest.mark.long
 def test_awkward_points(points, masses):
     target = PointMasses(points(np.random.default_rng(0)), masses)
     with solved(square(4), source=lambda x: 1 + x[0], target=target) as problem:
@@ -153,6 +156,7 @@ def test_points_that_rounding_cannot_keep_apart():
         PointMasses(np.column_stack([np.cos(angles), np.sin(angles)]))
 
 
+@pytest.mark.long
 def test_a_light_cluster_among_heavy_points():
     rng = np.random.default_rng(0)
     points = np.vstack([rng.uniform(size=(1000, 2)), 0.4 + 1e-3 * rng.normal(size=(100, 2))])

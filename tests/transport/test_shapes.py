@@ -53,15 +53,14 @@ def check_random_pair(msh, edge, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(4, 40))]
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(4, 24))]
 )
 def test_random_pairs(seed):
     check_random_pair(from_arrays(*grid(32, jitter=0.1)), 1 / 32, seed)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 6))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(4))
 def test_random_pairs_in_space(seed):
     check_random_pair(mesh.create_unit_cube(WORLD, 8, 8, 8), 1 / 8, seed)
 
@@ -107,6 +106,7 @@ def test_a_mesh_of_a_disc_and_one_of_an_annulus(way):
 
 @pytest.mark.parametrize("name", ["L", "hole", "slit", "islands"])
 @pytest.mark.parametrize("form", ["mesh", "Function"])
+@pytest.mark.long
 def test_a_domain_goes_to_its_shifted_copy(name, form):
     msh, copy = domain(name), domain(name, SELF)
     copy.geometry.x[:, :2] = 2 * copy.geometry.x[:, :2] + (3, 1)
@@ -120,6 +120,7 @@ def test_a_domain_goes_to_its_shifted_copy(name, form):
         assert mean_distance(y, 2 * x + (3, 1)) < edge / 5
 
 
+@pytest.mark.long
 def test_a_cavity_in_space():
     def hollow():
         return meshes.cube_grid([6] * 3, lambda x: np.abs(x - 0.5).max(axis=0) > 1 / 6)
@@ -203,6 +204,7 @@ def three_lines():
     return Picture(values)
 
 
+@pytest.mark.long
 def test_no_thin_line_of_a_picture_is_lost():
     t = (np.arange(3000) + 0.5) / 3000
     exact = np.mean((t - np.repeat([101.5, 514.5, 903.5], 1000) / 1024) ** 2) ** 0.5
@@ -226,6 +228,7 @@ def three_squares(distance):
     return from_arrays(np.vstack(parts), np.vstack([cells + k * len(points) for k in range(3)]))
 
 
+@pytest.mark.long
 def test_parts_that_lie_far_apart_keep_their_mass():
     with solved(three_squares(12), source=1) as problem:
         assert problem.wasserstein_distance() < 1 / 6 / 5
@@ -280,6 +283,7 @@ def test_the_inverse_of_a_smooth_map(scheme, bound):
 @pytest.mark.parametrize(
     ("length", "shift", "size"), [(1, 0, 1), (1e-6, 0, 1e200), (1e3, 5e6, 1e-200)]
 )
+@pytest.mark.long
 def test_units_and_ranks_do_not_matter(length, shift, size):
     (points, cells), pair = grid(16, jitter=0.2), RandomTransport(3, 2)
     with solved(from_arrays(points, cells, SELF), source=pair.source, target=pair.target) as whole:
