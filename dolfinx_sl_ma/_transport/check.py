@@ -85,7 +85,7 @@ def _mean_displacement(nodes: Nodes, surplus: Floats, h: float) -> float:
 
     modes = np.meshgrid(*(np.arange(n) / n for n in shape), indexing="ij", sparse=True)
     eigenvalues = sum(
-        (2 * np.sin(np.pi * k / 2) / h) ** 2 for k, h in zip(modes, pitch, strict=True)
+        (2 * np.sin(np.pi * k / 2) / step) ** 2 for k, step in zip(modes, pitch, strict=True)
     )
     potential = idctn(dctn(difference) / np.where(eigenvalues > 0, eigenvalues, np.inf))
     fluxes = [

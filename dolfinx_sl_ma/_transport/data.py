@@ -25,11 +25,11 @@ _PIXELS_PER_CELL = {2: 16, 3: 32}
 _LEAST_PIXELS = {2: 2**16, 3: 2**17}
 # Points are given exactly, so there the pixels are all that limits the accuracy.
 _LEAST_PIXELS_FOR_POINTS = {2: 2**20, 3: 2**21}
-_DEGREE_FOR_POINTS = 4
+_DEGREE_FOR_POINTS = 4  # The most for interpolating a UFL expression that holds functions.
 # More pixels than this are only laid to give each cell a few.
 _MANY_PIXELS, _FEW_PER_CELL = 2**22, 4
-# There are more pixels if under this fraction would hold mass. Fewer than these draw a warning.
-_FILLED, _FEWEST_FILLED = 1 / 8, 2**12
+_FILLED = 1 / 8  # If under this fraction of the pixels would hold mass, more are laid.
+_FEWEST_FILLED = 2**12  # If fewer than these still do, that draws a warning.
 
 
 class Source:
