@@ -49,11 +49,11 @@ def random_pairs(page: Page, folder: Path) -> None:
     for d, n, count, ranks in SURVEYS:
         result = isolated(measure_pairs, d, n, count, ranks=ranks)
         *maps, distances, steps = coarser[d, n] = np.transpose(result["rows"])
-        cells = [f"{np.median(e):.2f}; {e.max():.2f}; {np.sum(e > GOAL[d])}" for e in maps]
+        cells = [f"{np.nanmedian(e):.2f}; {np.nanmax(e):.2f}; {np.sum(e > GOAL[d])}" for e in maps]
         cells += [f"{np.median(distances):.3f}; {distances.max():.3f}"]
         cells += [f"{np.median(steps):.0f}; {steps.max():.0f}"]
         before = coarser.get((d, n // 2))
-        rate = "–" if before is None else f"{1 + np.median(np.log2(before[0] / maps[0])):.2f}"
+        rate = "–" if before is None else f"{1 + np.nanmedian(np.log2(before[0] / maps[0])):.2f}"
         page.row(d, f"{result['nodes']:,}", ranks, count, *cells, rate)
 
 

@@ -139,7 +139,8 @@ class RandomTransport:
     def mean_error(self, computed: fem.Function, at_nodes: bool = False) -> float:
         """The mean distance of a P1 map from this one, weighted with the source. Collective.
 
-        It is taken at the corners of each cell, or else at random points in it.
+        It is taken at the corners of each cell, or else at random points in it. It is NaN if the
+        source vanishes at all of those.
         """
         V, d = computed.function_space, self._d
         cells = V.dofmap.list[: V.mesh.topology.index_map(d).size_local]
@@ -153,4 +154,4 @@ class RandomTransport:
         weights = np.repeat(sizes, len(inside)) * self.source(x)
         sums = np.array([weights @ np.linalg.norm(y - self.map(x), axis=0), weights.sum()])
         V.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
-        return float(sums[0] / sums[1])
+        return float(sums[0] / sums[1]) if sums[1] else np.nan
