@@ -27,7 +27,7 @@ from .problem import Problem, checked_nodes
 from .report import Report
 
 # A stronger preconditioner is cheaper than many iterations. Where the map tears along a curve, the
-# cell scheme's steps grow with the mesh's width: up to 200 on 256² squares.
+# cell scheme's steps grow with the mesh's width: to some 200 on 76,000 nodes.
 _LIMITS = Limits(steps=2000, krylov_iterations=150)
 
 
