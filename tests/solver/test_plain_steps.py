@@ -31,7 +31,8 @@ def lines_and_solution(kind, msh, **arguments):
     """The weights of all lines, 0 in empty slots, and the values of u."""
     with kind(p1(msh), **arguments) as problem:
         problem.solve()
-        _, used, _, weights, _ = problem._scheme.stencil.arrays
+        scheme = problem._scheme._moments.scheme if kind is TransportProblem else problem._scheme
+        _, used, _, weights, _ = scheme.stencil.arrays
         filled = used >> np.arange(len(weights))[:, None] & 1
         return weights * filled[..., None], problem.u.x.array
 
