@@ -17,6 +17,8 @@ from .picture import Picture
 # By dimension: how deep below the hull the centre of an exterior facet may lie, relative to the
 # facet's size. The triangles on a curved convex surface need not be those of their hull.
 _DENT = {2: 1e-2, 3: 0.15}
+# Two hulls count as the same if their centres and volumes differ by less than this, relatively.
+_SAME = 1e-6
 
 
 class Domain(NamedTuple):
@@ -115,6 +117,23 @@ def target_domain(given: Any, target: Any, msh: mesh.Mesh) -> Domain:
     except ValueError as error:
         message = f"target_domain is flat: {error}. Give the corners of a solid shape."
         raise ValueError(message) from None
+
+
+def agreed(comm: MPI.Comm, domain: Domain) -> Domain:
+    """A target domain with rank 0's hull. Refuses ranks whose own meshes differ in shape.
+
+    Even rounding in the hull could give them different numbers of pixels. Collective.
+    """
+    hull, *kind = comm.bcast((domain.hull, domain.mesh is None, domain.is_convex))
+    size = np.abs(hull.vertices).max()
+    shift = np.abs(domain.hull.centre - hull.centre).max() / size
+    is_alike = max(shift, abs(domain.hull.volume / hull.volume - 1)) < _SAME
+    if anywhere(comm, not is_alike or kind != [domain.mesh is None, domain.is_convex]):
+        raise ValueError(
+            "The ranks differ in the target domain: their meshes of it have different shapes. Give "
+            "each the same, or one mesh on u's communicator."
+        )
+    return domain._replace(hull=hull)
 
 
 def _as_points(given: Any, d: int) -> Floats:

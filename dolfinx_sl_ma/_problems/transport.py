@@ -179,6 +179,7 @@ class TransportProblem(Problem[_Solved]):
                 self._target, fem.Function | Picture
             )
             Y = X if is_own else domains.target_domain(self._target_domain, self._target, msh)
+        Y = domains.agreed(self._comm, Y)
         for name, domain in (("u's domain", X), ("The target domain", Y)):
             if self._needs_convexity and not domain.is_convex:
                 raise ValueError(
