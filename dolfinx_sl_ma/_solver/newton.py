@@ -79,6 +79,28 @@ class Newton:
         """Take one Newton step from v, as far as the system's own line search allows."""
         return self._shortened_step(system, v, rtol, search)[0]
 
+    def descent_step(self, linear: Linear, rtol: float, search: LineSearch) -> None:
+        """Take one step of a minimization from the system's origin, as far as `search` allows.
+
+        The search judges the update, so a failed linear solve will do if it leads downhill.
+        """
+        v, history = linear.origin, self.history
+        self._begin_step(linear, v)
+        self._solver.set_jacobian(linear)
+        self._solver.prefer_rtol(rtol)
+        solved = self._solve_linear()
+        update = np.array(self._snes.getSolutionUpdate().array_r)
+        if not (length := search(v, update) or 0.0) and not solved:
+            raise self._failure(Reason.DIVERGED_LINEAR_SOLVE, v)
+        history.record(linear, v, v - length * update)
+        self._snes.setIterationNumber(len(history.steps))
+
+    def solve_again(self, right: Floats) -> Floats:
+        """Solve with the matrix of the present step for another right side, from a line search."""
+        self._snes.getFunction()[0].array[:] = right
+        self._solve_linear()
+        return np.array(self._snes.getSolutionUpdate().array_r)
+
     def accept(self, system: System, v: Floats, reason: str) -> None:
         """End a solve without the SNES, at an iterate whose residual the caller has tested."""
         self._monitor(system, v)
@@ -95,16 +117,18 @@ class Newton:
         if not np.isfinite(norm):
             raise NewtonFailure("the residual is not finite", v)
 
+    def _begin_step(self, system: System, v: Floats) -> None:
+        self._monitor(system, v)
+        if not self.has_steps_left:
+            raise self._failure(Reason.DIVERGED_MAX_IT, v)
+        self._solver.free_factors()
+
     def _shortened_step(
         self, system: System, v: Floats, rtol: float | None, line_search: LineSearch | None
     ) -> tuple[Floats, float]:
         """The next iterate, and the fraction of the Newton step that has led to it."""
         solver, history, self._linear = self._solver, self.history, None
-        self._monitor(system, v)
-        if not self.has_steps_left:
-            raise self._failure(Reason.DIVERGED_MAX_IT, v)
-
-        solver.free_factors()
+        self._begin_step(system, v)
         self._linear = system.linearize(v)
         solver.set_jacobian(self._linear)
         solved = self._with_fallbacks(self._solve_linear, rtol)

@@ -83,6 +83,14 @@ def screen_solver(snes: PETSc.SNES, options: Options) -> None:
         options.note(f"The PETSc option of setNormSchedule has no effect: {_OWN_TEST}.")
 
 
+def keep_definite(options: Options, prefix: str) -> None:
+    """Have incomplete factorizations stay positive definite, as CG needs them to."""
+    given = options.under(prefix)
+    for level, default in (("", None), ("sub_", "ilu")):
+        if given.get(f"{level}pc_type", default) in ("ilu", "icc"):
+            options.prefer(f"{prefix}{level}pc_factor_shift_type", "positive_definite")
+
+
 def screen(options: Options, prefix: str) -> None:
     """Refuse or withhold the options of the SNES with this prefix that cannot take effect."""
     given = options.under(prefix)

@@ -98,9 +98,9 @@ class Options:
             self.note(f"The PETSc option {name} has no effect: {reason}.")
 
     def prefer(self, name: str, value: Any) -> None:
-        """Set an option, unless the user has."""
+        """Set an option, unless the user has, or it is already preferred."""
         if name not in self._all:
-            self._lent[name] = value
+            self._lent.setdefault(name, value)
 
     def note(self, *warnings: str) -> None:
         """Keep warnings for the next `warn`."""

@@ -46,10 +46,19 @@ _SETS_THE_SIDE = ("ksp_type", "ksp_pc_side", "ksp_norm_type", "ksp_monitor_solut
 class Solver:
     """A SNES that takes full Newton steps with BiCGStab and multigrid, unless options say else.
 
-    It reads those of the `options` that have the further `prefix`. All methods are collective.
+    It reads those of the `options` that have the further `prefix`. For `symmetric` positive
+    definite matrices the default is CG with SSOR, which cannot break down. All are collective.
     """
 
-    def __init__(self, comm: MPI.Comm, options: Options, limits: Limits, prefix: str = "") -> None:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        options: Options,
+        limits: Limits,
+        prefix: str = "",
+        symmetric: bool = False,
+    ) -> None:
+        self._symmetric = symmetric
         self.comm, self.options, self.limits, self.prefix = comm, options, limits, prefix
         self._given = options.under(prefix)
         self._guard, self._multilevel = CallbackGuard(comm), Multilevel()
@@ -57,6 +66,8 @@ class Solver:
         self._owned: list[PETSc.Object] = []
         self._users_handle: weakref.ref[PETSc.SNES] | None = None
         with shared_errors(comm):
+            if symmetric:
+                option_rules.keep_definite(options, prefix)
             option_rules.screen(options, prefix)
         self.snes = PETSc.SNES().create(comm)
         try:
@@ -71,14 +82,19 @@ class Solver:
         snes.setOptionsPrefix(self.options.prefix + self.prefix)
         snes.setType(PETSc.SNES.Type.NEWTONLS)
         snes.setTolerances(rtol=0, atol=0, stol=limits.step_tolerance, max_it=limits.steps)
-        ksp.setType(PETSc.KSP.Type.BCGS)
+        ksp.setType(PETSc.KSP.Type.CG if self._symmetric else PETSc.KSP.Type.BCGS)
         ksp.setTolerances(
             rtol=_KRYLOV_TOLERANCE, divtol=limits.krylov_growth, max_it=limits.krylov_iterations
         )
-        self._multilevel.attach(ksp)
         self._chooses_side = not any(name in self._given for name in _SETS_THE_SIDE)
-        if self._chooses_side:
-            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        if self._symmetric:
+            ksp.getPC().setType(PETSc.PC.Type.SOR)
+            if self._chooses_side:  # This norm does not depend on the sizes of the cells.
+                ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        else:
+            self._multilevel.attach(ksp)
+            if self._chooses_side:
+                ksp.setPCSide(PETSc.PC.Side.RIGHT)
         with self.options.lent(), preferring(snes.getOptionsPrefix() or "", _DEFAULTS):
             snes.setFromOptions()
             # Some types of SNES use no linear solver, and skip its options. Plain steps need them.
@@ -158,7 +174,8 @@ class Solver:
             matrix = create_matrix(self.comm, linear.matrix, linear.patch)
             self.snes.setJacobian(self._guard.jacobian, matrix, matrix)
             retire(matrix)
-        self._multilevel.prepare(self.comm, linear.patch, linear.aggregates, linear.matrix)
+        if not self._symmetric:
+            self._multilevel.prepare(self.comm, linear.patch, linear.aggregates, linear.matrix)
 
     def solve_for_update(self) -> int:
         """Solve the Jacobian's system for the monitored residual. Return the Krylov iterations."""
