@@ -49,13 +49,20 @@ def _generate(gmsh: Any, size: float | Callable[[float, float], float]) -> None:
     gmsh.model.mesh.generate(gmsh.model.getDimension())
 
 
+def _add_loop(geo: Any, polygon: Sequence[Point]) -> int:
+    points = [geo.addPoint(*corner, 0) for corner in polygon]
+    sides = zip(points, points[1:] + points[:1], strict=True)
+    return geo.addCurveLoop([geo.addLine(*side) for side in sides])
+
+
 def _add_surface(geo: Any, polygons: Sequence[Sequence[Point]]) -> int:
-    loops = []
-    for polygon in polygons:
-        points = [geo.addPoint(*corner, 0) for corner in polygon]
-        sides = zip(points, points[1:] + points[:1], strict=True)
-        loops.append(geo.addCurveLoop([geo.addLine(*side) for side in sides]))
-    return geo.addPlaneSurface(loops)
+    return geo.addPlaneSurface([_add_loop(geo, polygon) for polygon in polygons])
+
+
+def regular_polygon(centre: Point, radius: float, sides: int, angle: float = 0.0) -> Any:
+    """The corners on a circle, the first of them at this angle."""
+    angles = angle + 2 * np.pi * np.arange(sides) / sides
+    return centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
 def polygon_triangles(polygons: Sequence[Sequence[Point]], size: float) -> Simplices:
@@ -68,8 +75,23 @@ def polygon_triangles(polygons: Sequence[Sequence[Point]], size: float) -> Simpl
     return _simplices(fill_model)
 
 
+def triangles_with_inclusion(
+    polygon: Sequence[Point], inclusion: Sequence[Point], size: float
+) -> Simplices:
+    """Mesh a polygon so that edges follow the outline of another inside it. Not collective."""
+
+    def fill_model(gmsh: Any) -> None:
+        geo = gmsh.model.geo
+        outer, inner = _add_loop(geo, polygon), _add_loop(geo, inclusion)
+        geo.addPlaneSurface([outer, inner])
+        geo.addPlaneSurface([inner])
+        _generate(gmsh, size)
+
+    return _simplices(fill_model)
+
+
 def prism_tetrahedra(polygons: Sequence[Sequence[Point]], size: float) -> Simplices:
-    """The same for the prism of height 1 over them."""
+    """Mesh the prism of height 1 over a polygon with holes. Not collective."""
 
     def fill_model(gmsh: Any) -> None:
         gmsh.model.geo.extrude([(2, _add_surface(gmsh.model.geo, polygons))], 0, 0, 1)

@@ -1,11 +1,9 @@
-"""Monitors for moving meshes, and a measure of the result that is independent of the package."""
+"""Monitors for moving meshes."""
 
 from collections.abc import Callable
 from typing import Any
 
-import basix
 import numpy as np
-from dolfinx import mesh
 from numpy.random import Generator
 
 Field = Callable[[Any], Any]
@@ -31,6 +29,13 @@ def bell(centre: Any = (0.5, 0.5)) -> Field:
     return ring(50, 100, 0, centre)
 
 
+def gaussian(centre: Any, widths: Any, contrast: float) -> Field:
+    """A peak with one width, or one for each axis."""
+    return lambda x: (
+        1 + (contrast - 1) * np.exp(-(((x[: len(centre)].T - centre) / widths) ** 2).sum(axis=1))
+    )
+
+
 def wavy_front(x: Any) -> Any:
     """Its contrast is 11."""
     return 1 + 10 * _sech2(15 * (x[1] - 0.5 - 0.15 * np.sin(2 * np.pi * x[0])))
@@ -48,25 +53,3 @@ def random_monitor(rng: Generator, d: int) -> Field:
 
     features, contrast = [feature() for _ in range(rng.integers(1, 4))], 10 ** rng.uniform(0.5, 2)
     return lambda x: 1 + (contrast - 1) * np.max([feature(x) for feature in features], axis=0)
-
-
-def corners(msh: mesh.Mesh) -> Any:
-    """Those of the owned cells, by cell, corner and axis."""
-    d, geometry = msh.topology.dim, msh.geometry
-    cells = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
-    return geometry.x[cells[: msh.topology.index_map(d).size_local], :d].astype(float)
-
-
-def growth(msh: mesh.Mesh, first: Any) -> Any:
-    """Each owned cell's volume over that with its `first` corners. A flipped one is negative."""
-    now, then = (np.linalg.det(x[:, 1:] - x[:, :1]) for x in (corners(msh), first))
-    return now / then
-
-
-def spread(msh: mesh.Mesh, first: Any, monitor: Field) -> float:
-    """Deviation over mean, of the monitor's integral over a cell per first volume. Collective."""
-    points, weights = basix.make_quadrature(msh.basix_cell(), 40 if msh.topology.dim == 2 else 12)
-    x = np.column_stack([1 - points.sum(axis=1), points]) @ corners(msh)
-    means = monitor(x.reshape(-1, x.shape[2]).T).reshape(-1, len(weights)) @ weights
-    ratios = np.concatenate(msh.comm.allgather(means * growth(msh, first)))
-    return float(ratios.std() / ratios.mean())

@@ -88,7 +88,7 @@ class LogTarget:
     def __init__(self, nodes: Nodes, data: Any, domain: Polytope) -> None:
         self._comm, self._domain, d = nodes.comm, domain, nodes.dimension
         self.is_uniform = is_number(data)
-        self._field = PositiveField("target", data, nodes.space.mesh, domain.centre, _REMEDY)
+        self._field = PositiveField("target", data, nodes.space.mesh, _REMEDY)
 
         # The lattice is stretched like the domain.
         axes = np.linalg.cholesky(domain.covariance)

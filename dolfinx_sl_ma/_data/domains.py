@@ -42,7 +42,7 @@ class Domain(NamedTuple):
         """Whether each point lies in it. Collective."""
         if self.mesh is None:
             return self.hull.contains(points - self.hull.centre)
-        return Evaluator(self.mesh, self.hull.centre).contains(points)
+        return Evaluator(self.mesh).contains(points)
 
     def contains_box(self, box: Floats) -> bool:
         """Whether it is known to hold a rectangle, given by its lowest and its highest corner."""

@@ -1,5 +1,6 @@
 """Evaluate a density or monitor function at arbitrary points, and check that it is positive."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ from dolfinx import fem, mesh
 
 from .._base.arrays import Floats, format_point
 from .._base.parallel import shared_errors
-from .._mesh.evaluation import Evaluator, values_in_cells
+from .._mesh.evaluation import Evaluator, answer_of
 from .domains import check_embedding, check_ranks
 from .nodal import call_at, one_per_point
 
@@ -20,30 +21,35 @@ class NotPositiveError(ValueError):
 class PositiveField:
     """A positive number, callable, or Function on any mesh. All calls are collective.
 
-    `msh` sets the ranks and the dimension, and `remedy` ends the message if a value is refused.
-    `centre` and `far` are passed to the `Evaluator` of a Function.
+    `msh` sets the ranks and the dimension, and `remedy` ends the message if a value is refused. In
+    two dimensions a callable gets the `height` as its third coordinate. Further arguments go to
+    `Evaluator.evaluate`, for a Function.
     """
 
     def __init__(
-        self, name: str, data: Any, msh: mesh.Mesh, centre: Floats, remedy: str, far: bool = False
+        self, name: str, data: Any, msh: mesh.Mesh, remedy: str, height: float = 0.0, **outside: Any
     ) -> None:
         self._name, self._data, self._remedy = name, data, remedy
-        self._comm, self._evaluator = msh.comm, None
+        self._comm, self._height = msh.comm, height
+        self._evaluate: Callable[[Floats], Floats] | None = None
         if isinstance(data, fem.Function):
             its_mesh = data.function_space.mesh
-            check_ranks(f"The {name}'s mesh", its_mesh, msh.comm)
-            check_embedding(f"The {name}'s mesh", its_mesh, msh.topology.dim)
-            self._evaluator = Evaluator(its_mesh, centre, far=far)
+            with shared_errors(msh.comm):  # Each rank may have a mesh of its own.
+                check_ranks(f"The {name}'s mesh", its_mesh, msh.comm)
+                check_embedding(f"The {name}'s mesh", its_mesh, msh.topology.dim)
+                evaluator = Evaluator(its_mesh)
+            self._evaluate = partial(evaluator.evaluate, answer=answer_of(data), width=1, **outside)
 
     def at(self, points: Floats) -> Floats:
         """The values at the points. All must be finite and positive, or `NotPositiveError`."""
-        if self._evaluator is not None:
-            values = self._evaluator.evaluate(points, partial(values_in_cells, self._data), 1)[:, 0]
+        if self._evaluate is not None:
+            values = self._evaluate(points)[:, 0]
         with shared_errors(self._comm):
-            if self._evaluator is None:
-                x = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-                raw = call_at(self._data, x) if callable(self._data) else self._data
-                values = one_per_point(self._name, raw, len(x))
+            if self._evaluate is None:
+                x = np.full((3, len(points)), self._height)
+                x[: points.shape[1]] = points.T
+                raw = call_at(self._data, x.T) if callable(self._data) else self._data
+                values = one_per_point(self._name, raw, len(points))
             if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
                 where = format_point(points[bad[0]])
                 raise NotPositiveError(

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from .._base.arrays import Floats, Indices, format_point
 from .._base.parallel import largest, shared_errors
-from .._mesh.evaluation import Evaluator, values_in_cells
+from .._mesh.evaluation import NEARBY, Evaluator, values_in_cells
 from .domains import Domain, check_embedding, check_ranks
 from .nodal import call_at, one_per_point
 from .pointwise import Pointwise
@@ -61,12 +61,12 @@ class Density:
         """The values at any points, or NaN outside the domain. Collective."""
         data, domain, values = self.data, self.domain, np.full(len(points), np.nan)
         if isinstance(data, fem.Function) and data.function_space.mesh is domain.mesh:
-            found, inside = self._locate(data, points, extrapolate=False)
+            found, inside = self._locate(data, points, reach=0)
             found = found[inside]
         else:
             inside = domain.contains(points)
             if isinstance(data, fem.Function):
-                found, covered = self._locate(data, points[inside], extrapolate=True)
+                found, covered = self._locate(data, points[inside], reach=NEARBY)
         with shared_errors(self._comm):
             points = points[inside]
             if not isinstance(data, fem.Function):
@@ -81,15 +81,15 @@ class Density:
         return values
 
     def _locate(
-        self, function: fem.Function, points: Floats, extrapolate: bool
+        self, function: fem.Function, points: Floats, reach: float
     ) -> tuple[Floats, np.ndarray]:
         """A function's values, and which of the points its mesh holds."""
 
         def answer(x: Floats, cells: Indices) -> Floats:
             return np.column_stack([values_in_cells(function, x, cells), np.ones(len(x))])
 
-        evaluator = Evaluator(function.function_space.mesh, self.domain.hull.centre)
-        rows = evaluator.evaluate(points, answer, 2, extrapolate)
+        evaluator = Evaluator(function.function_space.mesh)
+        rows = evaluator.evaluate(points, answer, 2, reach)
         return rows[:, 0], rows[:, 1] == 1
 
     def _call(self, points: Floats) -> Floats:

@@ -4,14 +4,18 @@ from collections.abc import Callable
 from functools import partial
 from itertools import permutations
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 
 from .._base.arrays import Floats, Indices, Mask
 from .._base.compat import geometry_dofmap
-from .._base.parallel import anywhere
+from .._base.jit import kernel
+from .._base.parallel import anywhere, shared_errors
 from .curved_cells import is_affine, values_in_curved_cells
-from .probes import Collisions, Probes
+from .marching import coordinates, position
+from .nearest import SimplexSearch
+from .proximity import hull
 
 # Maps points, and the local cells that hold them, to a row of values for each point.
 Answer = Callable[[Floats, Indices], Floats]
@@ -22,11 +26,9 @@ _SPLITS = {
     "quadrilateral": [[0, 1, 3], [0, 2, 3]],
     "hexahedron": [np.cumsum([0, *order]).tolist() for order in permutations((1, 2, 4))],
 }
-# Rounding or a faceted curved boundary may leave a point outside the mesh. It is then moved by
-# these fractions of the way to the centre, until some cell holds it.
-_SHIFTS = (0, 1e-9, 1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
-# Larger shifts are safe for points that are known to lie near the mesh, however coarse it is.
-_FAR_SHIFTS = (*_SHIFTS, 0.1, 0.3, 0.9)
+# Rounding or a faceted curved boundary may leave a point outside a mesh. By default it counts as
+# inside up to this fraction of the diagonal of the mesh's bounding box.
+NEARBY = 0.015
 
 
 def owned_simplices(msh: mesh.Mesh) -> Indices:
@@ -41,48 +43,112 @@ def owned_simplices(msh: mesh.Mesh) -> Indices:
 class Evaluator:
     """Locates points in a distributed mesh, and has the owners of their cells evaluate there.
 
-    `centre` is a point well inside the mesh. `geometry` replaces the mesh's current coordinates.
-    With `far`, points are accepted further outside the mesh.
+    It keeps the mesh as it lies at construction, which is collective.
     """
 
-    def __init__(
-        self, msh: mesh.Mesh, centre: Floats, geometry: Floats | None = None, far: bool = False
-    ) -> None:
-        self._shifts = _FAR_SHIFTS if far else _SHIFTS
-        d, self._comm, self._centre = msh.topology.dim, msh.comm, centre
-        self._cells = owned_simplices(msh)
-        self._per_cell = len(_SPLITS[msh.topology.cell_type.name])
-        x = msh.geometry.x if geometry is None else geometry
-        self._points = np.ascontiguousarray(x[:, :d] - centre, np.float64)
+    def __init__(self, msh: mesh.Mesh) -> None:
+        self._comm, self._per_cell = msh.comm, len(_SPLITS.get(msh.topology.cell_type.name, []))
+        points = np.array(msh.geometry.x[:, : msh.topology.dim], np.float64, order="C")
+        self._search = SimplexSearch(points, owned_simplices(msh))
+        self._boxes = np.array(msh.comm.allgather(hull(points).reshape(2, -1)))
+        self._diagonal = np.linalg.norm(self._boxes[:, 1].max(0) - self._boxes[:, 0].min(0))
 
     def contains(self, points: Floats) -> Mask:
         """Whether a cell holds each point. Collective."""
-        found = self.evaluate(points, lambda x, _: np.ones((len(x), 1)), 1, extrapolate=False)
-        return np.asarray(found[:, 0] == 1)
+        return np.asarray(self.evaluate(points, lambda x, _: x[:, :1] * 0, 1, reach=0)[:, 0] == 0)
 
     def evaluate(
-        self, points: Floats, answer: Answer, width: int, extrapolate: bool = True
+        self,
+        points: Floats,
+        answer: Answer,
+        width: int,
+        reach: float = NEARBY,
+        *,
+        probes: Floats | None = None,
+        extrapolate: bool = True,
     ) -> Floats:
         """A row of `width` values from `answer` for each point, or NaN outside. Collective.
 
-        With `extrapolate`, points that lie just outside the mesh count as inside.
+        Args:
+            points: Each rank passes its own.
+            answer: It is called on the rank that owns the cell.
+            width: The number of values at a point.
+            reach: A point outside the mesh gets the nearest cell, if that is within this fraction
+                of the mesh's size.
+            probes: Points next to the `points`, which choose the cells in their place.
+            extrapolate: Whether a point outside the mesh stays there, or moves to its cell.
         """
 
-        def in_simplices(scale: float, x: Floats, simplices: Indices) -> Floats:
-            return answer(x / scale + self._centre, simplices // self._per_cell)
+        def here(x: Floats, probes: Floats, distance: float) -> tuple[Floats, Floats]:
+            """The rows from this rank's cells, and the squared distances to those."""
+            simplices, gaps = self._search.locate(probes, distance)
+            rows, squares = np.full((len(x), width), np.nan), np.full(len(x), np.inf)
+            found = slice(None) if simplices.min(initial=0) == 0 else simplices >= 0
+            x = x if extrapolate or distance == 0 else x + gaps
+            rows[found] = answer(x[found], simplices[found] // self._per_cell)
+            squares[found] = np.einsum("ij,ij->i", gaps[found], gaps[found]) if distance else 0
+            return rows, squares
 
-        rows, pending = np.full((len(points), width), np.nan), np.arange(len(points))
-        numbers = np.zeros(len(self._points), np.int64)  # Unused, since no probe ignores a cell.
-        for shift in self._shifts if extrapolate else (0,):
-            tried = (1 - shift) * (points[pending] - self._centre)
-            probes = Probes(tried, tried, np.empty((len(tried), 0), np.int64))
-            collisions = Collisions(self._comm, self._points, self._cells, numbers, probes)
-            found, values = collisions.ask(partial(in_simplices, 1 - shift))
-            rows[pending[found]] = values
-            pending = np.delete(pending, found)
-            if not anywhere(self._comm, len(pending)):
+        comm, probes = self._comm, points if probes is None else probes
+        with shared_errors(comm):
+            rows, squares = here(points, probes, 0.0)
+        # Ask the other ranks for the cells that hold the rest, and then all for the nearest ones.
+        for distance in [0.0] * (comm.size > 1) + [reach * self._diagonal] * (reach > 0):
+            if not anywhere(comm, len(pending := np.flatnonzero(squares == np.inf))):
                 break
+            x, (low, high) = probes[pending], self._boxes.transpose(1, 0, 2)
+            sent = [
+                pending[(np.maximum(bottom - x, x - top) <= distance).all(axis=1)]
+                for bottom, top in zip(low, high, strict=True)
+            ]
+            questions = comm.alltoall([(points[some], probes[some]) for some in sent])
+            with shared_errors(comm):
+                replies = [here(x, near, distance) for x, near in questions]
+            for some, (values, distances) in zip(sent, comm.alltoall(replies), strict=True):
+                nearer = distances < squares[some]
+                rows[some[nearer]], squares[some[nearer]] = values[nearer], distances[nearer]
         return rows
+
+
+@kernel
+def _linear_values(
+    points: Floats, simplices: Indices, values: Floats, dofs: Indices, x: Floats, cells: Indices
+) -> Floats:
+    """Interpolate the rows `values[dofs]` at the corners of the cells, at a point x in each."""
+    rows = np.zeros((len(x), values.shape[1]))
+    for i in range(len(x)):
+        target = position(x, i)
+        weights = coordinates(points, simplices, cells[i], target, target)[0]
+        for corner in range(simplices.shape[1]):
+            for k in range(values.shape[1]):
+                rows[i, k] += weights[corner] * values[dofs[cells[i], corner], k]
+    return rows
+
+
+def _has_values_at_corners(V: fem.FunctionSpace) -> bool:
+    """Whether a function's array holds a row of values for each corner of each simplex."""
+    element, corners = V.element.basix_element, basix.geometry(V.mesh.basix_cell())
+    return bool(
+        element.family == basix.ElementFamily.P
+        and element.interpolation_is_identity
+        and np.array_equal(element.points, corners)
+        and V.dofmap.index_map_bs == V.dofmap.bs == np.prod(V.value_shape)
+    )
+
+
+def answer_of(function: fem.Function) -> Answer:
+    """`values_in_cells` for many calls, during which the function and its mesh do not change."""
+    V, msh = function.function_space, function.function_space.mesh
+    if not (is_affine(msh) and _has_values_at_corners(V)):
+        return partial(values_in_cells, function)
+    # This is ten times as fast as DOLFINx's evaluation.
+    arrays = (
+        np.array(msh.geometry.x[:, : msh.topology.dim], np.float64, order="C"),
+        np.array(geometry_dofmap(msh), np.int32),
+        np.array(function.x.array.reshape(-1, V.dofmap.bs), np.float64),
+        np.array(V.dofmap.list, np.int32),
+    )
+    return lambda x, cells: _linear_values(*arrays, np.require(x, np.float64, ["C", "W"]), cells)
 
 
 def values_in_cells(function: fem.Function, points: Floats, cells: Indices) -> Floats:

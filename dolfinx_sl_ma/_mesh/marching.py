@@ -35,7 +35,8 @@ def _cross(a: Vector, b: Vector) -> Vector:
 
 
 @helper
-def _dot(a: Vector, b: Vector) -> float:
+def dot(a: Vector, b: Vector) -> float:
+    """The inner product."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
@@ -43,9 +44,9 @@ def _dot(a: Vector, b: Vector) -> float:
 def _cramer(a: Vector, b: Vector, c: Vector, x: Vector, arm: Vector) -> AlongArm:
     """Compute `coordinates` in the simplex with the corners 0, a, b and c, by Cramer's rule."""
     p, q, r = _cross(b, c), _cross(c, a), _cross(a, b)
-    scale = 1 / _dot(a, p)
-    i, j, k = scale * _dot(p, x), scale * _dot(q, x), scale * _dot(r, x)
-    di, dj, dk = scale * _dot(p, arm), scale * _dot(q, arm), scale * _dot(r, arm)
+    scale = 1 / dot(a, p)
+    i, j, k = scale * dot(p, x), scale * dot(q, x), scale * dot(r, x)
+    di, dj, dk = scale * dot(p, arm), scale * dot(q, arm), scale * dot(r, arm)
     return (1 - i - j - k, i, j, k), (-di - dj - dk, di, dj, dk)
 
 

@@ -1,52 +1,48 @@
 """The public class that moves a mesh."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, mesh
 
 from .._base.arrays import Floats
-from .._base.compat import geometry_dofmap
-from .._base.parallel import (
-    anywhere,
-    deferred_interrupts,
-    shared_errors,
-    warn_everywhere,
-)
-from .._base.timing import event
-from .._data import domains
+from .._base.parallel import deferred_interrupts, shared_errors, warn_everywhere
+from .._base.timing import Stopwatch, event
+from .._data.domains import check_embedding
 from .._data.nodal import Data
-from .._data.positive import PositiveField
 from .._mesh.evaluation import Evaluator
-from .._mesh.geometry import check_cells
-from .._mesh.nodes import Nodes
-from .._movement import positions as movement
-from .._movement.boundary import Boundary
-from .._movement.carrying import carried, check_carried
+from .._movement.carrying import check_carried, interpolated
+from .._movement.energy import Energy
+from .._movement.local_mesh import LocalMesh, check_movable
+from .._movement.minimization import Minimization
 from .._movement.monitor import check_monitor, read_monitor
-from .._movement.refinement import RefinedCopy
+from .._movement.projection import Projector
+from .._movement.regions import Regions, check_fixed, check_tags
+from .._movement.state import Connectivity, State, first_state, present_state
+from .._solver.newton import Newton, NewtonFailure
+from .._solver.snes import Limits, Solver
 from . import arguments
 from .agreement import check_same_on_all_ranks
 from .life_cycle import LifeCycle
 from .report import ConvergenceError, Report
-from .transport import TransportProblem
 
-# A cell may shrink to this fraction of what the monitor's peak asks for.
-_LEAST_SIZE = 0.05
-# For the quadrature of the spread, by dimension.
-_MOST_POINTS_ACROSS = {2: 32, 3: 16}
-# A spread that grows by more than this draws a warning.
-_WORSE = 0.05
+_REASONS = {False: "the energy has stopped falling", True: "snes_max_it was reached"}
+# Other movers have attributes of these names. To set one here would do nothing.
+_NOT_ATTRIBUTES = {
+    "monitor_function": "Set its monitor instead.",
+    "tags": "Pass them to a new MeshMover.",
+    "fixed": "Pass it to a new MeshMover.",
+}
 
 
 @dataclass(frozen=True)
 class MoveReport(Report):
-    """The `Report` of the transport problem behind a `move()`, and what came of it.
+    """What happened in one `move()`. The fields of `Report` that describe a stencil are 0.
 
     Attributes:
-        refinements: How often the mesh was refined for it.
+        refinements: Always 0, since the mover refines no copy of the mesh.
         spread_before: The deviation over the mean, among the cells, of the monitor's integral over
             a cell per that cell's first volume. It is 0 for a perfect mesh.
         spread_after: The same after the move.
@@ -61,14 +57,17 @@ class MeshMover(LifeCycle):
     """Move the nodes of a mesh so that its cells are small where `monitor` is large.
 
     Afterwards the monitor's integral over a cell is about proportional to the cell's first volume.
-    The topology stays, and so does the boundary, with its corners of over 20°. The constructor
-    and all methods are collective on the mesh's communicator.
+    The topology stays. Nodes slide along the boundary, which keeps its shape and its corners. The
+    constructor and all methods are collective on the mesh's communicator.
 
     Args:
-        msh: Straight triangles or tetrahedra on a convex domain.
+        msh: Straight triangles, quadrilaterals or tetrahedra, on any domain.
         monitor: Positive data, as a function of position, which is read anew at each `move()`. A
             `Function` means the field as it lies then.
-        petsc_options: Options for the `TransportProblem` behind it, without the prefix.
+        tags: `MeshTags` of cells or facets, one or several. Each tagged region keeps its place and
+            its shape.
+        fixed: A callable from x to a mask. Those nodes stay where they are.
+        petsc_options: Options for the SNES and its linear solver, without the prefix.
         petsc_options_prefix: Their prefix on the command line, by default "monge_ampere_".
 
     Raises:
@@ -80,113 +79,165 @@ class MeshMover(LifeCycle):
         msh: mesh.Mesh,
         monitor: Data,
         *,
+        tags: mesh.MeshTags | Sequence[mesh.MeshTags | None] | None = (),
+        fixed: Callable[[Any], Any] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        check_cells(msh)
+        check_movable(msh)
         with deferred_interrupts():
             super().__init__(msh)
-            d = msh.topology.dim
-            if geometry_dofmap(msh).shape[1] != d + 1:
-                raise ValueError("The mesh has curved cells. Move one with a geometry of degree 1.")
-            V = fem.functionspace(msh, ("Lagrange", 1))
+            self._local = local = LocalMesh(msh)
             with shared_errors(self._comm):
-                check_monitor(monitor, V)
-                self._options = arguments.check_options(petsc_options, petsc_options_prefix)
-            check_same_on_all_ranks(self._comm, {"monitor": monitor}, self._options)
-            domains.check_embedding("The mesh", msh, d)
-            if not (domain := domains.mesh_domain(msh)).is_convex:
-                raise ValueError(
-                    f"The mesh's domain is not convex: its boundary lies inside its hull at "
-                    f"{domain.dent}. Only meshes of convex domains can be moved, so split it into "
-                    "convex parts."
+                check_monitor(monitor, local.space)
+                check_fixed(fixed)
+                tags = check_tags(tags, msh)
+                self._options = options = arguments.check_options(
+                    petsc_options, petsc_options_prefix
                 )
-            self._centre = domain.hull.centre
-            self._mesh, self._monitor, self._nodes = msh, monitor, Nodes(V)
-            self._boundary = Boundary(self._nodes)
-            self._petsc: dict[str, Any] = {
-                "petsc_options": petsc_options,
-                "petsc_options_prefix": petsc_options_prefix,
-            }
-            self._copy = RefinedCopy(msh)
-            self._transport: TransportProblem | None = None
+            kinds, dimensions = {"monitor": monitor, "fixed": fixed}, [item.dim for item in tags]
+            check_same_on_all_ranks(
+                self._comm, kinds, options, **{"the tags' dimensions": dimensions}
+            )
+            check_embedding("The mesh", msh, local.dimension)
+            local.check_positions(local.positions())
+            self._mesh = Connectivity(local, Regions(local, tags, fixed))
+            self._state = first_state(self._mesh, local.positions())
+            self._monitor, self._displacement = monitor, np.zeros_like(self._state.positions)
+            self._projectors: list[Projector] = []
             self._report: MoveReport | None = None
+            self._solver = Solver(self._comm, options, Limits(), symmetric=True)
+            options.warn(self._comm)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse an assignment that looks as if it changed the next move, but would not."""
+        if name in _NOT_ATTRIBUTES and type(self) is MeshMover:
+            raise AttributeError(f"A MeshMover has no attribute {name}. {_NOT_ATTRIBUTES[name]}")
+        super().__setattr__(name, value)
+
+    @property
+    def monitor(self) -> Data:
+        """The monitor of the next move. To set it is collective."""
+        return self._monitor
+
+    @monitor.setter
+    def monitor(self, monitor: Data) -> None:
+        with self._working():
+            with shared_errors(self._comm):
+                check_monitor(monitor, self._local.space)
+            check_same_on_all_ranks(self._comm, {"monitor": monitor}, self._options)
+            self._monitor = monitor
 
     @property
     def report(self) -> MoveReport | None:
         """The record of the last move. `None` before the first, or if it failed."""
         return self._report
 
-    def move(self, *functions: fem.Function) -> None:
-        """Move `msh.geometry.x` in place, always from the geometry at construction. Collective.
+    def move(self, *functions: fem.Function, conserve: bool = False) -> None:
+        """Move `msh.geometry.x` in place. Collective.
+
+        Cells are always measured against the first ones, so moves do not add up. If you have
+        changed the geometry since the last move, that is the new domain.
 
         Args:
             functions: They are interpolated anew, so that they stay the same fields.
+            conserve: Project them in L² instead. They then keep their integrals to rounding.
 
         Raises:
-            ConvergenceError: If no valid mesh was found. After any exception the mesh and the
-                functions are unchanged.
+            ConvergenceError: If the solver was stopped by its options, or its linear solver
+                failed. After any exception the mesh and the functions are unchanged.
             ValueError, TypeError: For bad data.
         """
         with self._working(), event("move"):
-            self._report, msh, nodes = None, self._mesh, self._nodes
+            self._report, local = None, self._local
             with shared_errors(self._comm):
+                arguments.check_flag("conserve", conserve)
                 for function in functions:
-                    check_carried(function, msh)
+                    check_carried(function, local.mesh)
             kinds = {f"move()'s function {i + 1}": f for i, f in enumerate(functions)}
-            check_same_on_all_ranks(self._comm, kinds, self._options)
-            monitor = read_monitor(self._monitor, msh, self._centre)
-            positions, report = self._new_positions(monitor)
-
-            geometry, vertices, d = msh.geometry.x.copy(), geometry_dofmap(msh), nodes.dimension
-            before = np.empty_like(positions)
-            before[nodes.space.dofmap.list] = geometry[vertices, :d]
-            geometry[vertices, :d] = positions[nodes.space.dofmap.list]
-            across = min(2 ** (self._copy.refinements + 1), _MOST_POINTS_ACROSS[d])
-            spreads = (movement.spread(nodes, x, monitor, across) for x in (before, positions))
-            report = replace(report, spread_before=next(spreads), spread_after=next(spreads))
-            if report.spread_after > report.spread_before + _WORSE:
-                warning = (
-                    f"The move raised the spread from {report.spread_before:.2f} to "
-                    f"{report.spread_after:.2f}. Start from a mesh with rounder cells."
-                )
-                warn_everywhere(self._comm, [warning])
-            evaluator = Evaluator(msh, self._centre, far=True) if functions else None
-            arrays = [carried(function, geometry, evaluator) for function in functions if evaluator]
+            check_same_on_all_ranks(self._comm, kinds, self._options, conserve=bool(conserve))
+            check_embedding("The mesh", local.mesh, local.dimension)
+            state, report = self._minimize()
+            geometry, before = local.geometry(state.positions), local.positions()
+            arrays = self._carried(functions, geometry, conserve)
             # No collective call follows, so nothing can fail on one rank alone.
-            msh.geometry.x[:], self._report = geometry, report
+            local.mesh.geometry.x[:], self._state, self._report = geometry, state, report
+            self._displacement = local.positions() - before
             for function, array in zip(functions, arrays, strict=True):
                 function.x.array[:] = array
 
-    def _new_positions(self, monitor: PositiveField) -> tuple[Floats, MoveReport]:
-        """Transport the monitor to a constant on the refined copy, and invert that map."""
-        copy = self._copy
-        mean_over_peak = copy.sample(monitor)
-        V = copy.monitor.function_space
-        if self._transport is None or self._transport.u.function_space is not V:
-            self._free()
-            u = fem.Function(V, dtype=copy.monitor.x.array.dtype)
-            # The refined copy resolves the monitor, and the cells would take longer.
-            self._transport = TransportProblem(
-                u, source=copy.monitor, scheme="moments", **self._petsc
+    def displacement(self) -> fem.Function:
+        """Return how far each node went in the last move, as a P1 function. Collective.
+
+        It has a component for each of the mesh's coordinates, and is 0 before the first move.
+        Divided by the time step, it is the mesh's velocity in an ALE scheme.
+        """
+        self._check_open()
+        with deferred_interrupts():
+            return self._local.vector_function(self._displacement, "displacement")
+
+    def _minimize(self) -> tuple[State, MoveReport]:
+        """The state after a move, and its report."""
+        watch, local, options = Stopwatch(), self._local, self._options
+        with watch.timing("data"):
+            state = present_state(self._mesh, self._state)
+            monitor = read_monitor(self._monitor, local.mesh)
+            energy = Energy(self._mesh, state, monitor)
+            newton = Newton(self._solver, 0.0)
+            minimization = Minimization(energy, newton)
+        failure = None
+        try:
+            with watch.timing("newton"), newton.running(local.dimension * local.num_owned, 1.0):
+                state = minimization.run(state)
+        except NewtonFailure as error:
+            failure = str(error)
+        report = MoveReport(
+            scheme="least squares",
+            converged=failure is None,
+            reason=failure or _REASONS[minimization.is_cut_short],
+            newton_iterations=len(newton.history.steps),
+            linear_iterations=newton.history.linear_iterations,
+            step_norms=tuple(newton.history.step_norms),
+            num_directions=0,
+            stencil_width=(0.0, 0.0),
+            high_order=False,
+            high_order_reason="a move has no such stage",
+            timings=watch.timings,
+            spread_before=energy.spread(energy.before),
+            spread_after=energy.spread(minimization.iterate),
+        )
+        if failure is not None:
+            raise ConvergenceError(f"Nothing was moved: {failure}.", report)
+        if minimization.is_cut_short:
+            warning = (
+                f"The move ended at a spread of {report.spread_after:.2g}, as snes_max_it was "
+                "reached. Move again to go on, or raise that limit."
             )
-        transport = self._transport
-        transport.solve()
-        report = MoveReport(**vars(transport.report), refinements=self._copy.refinements)
-        nodes, boundary = self._nodes, self._boundary
-        positions = movement.new_positions(nodes, boundary, transport.transport_map(), self._centre)
-        valid = None
-        if not anywhere(self._comm, not np.isfinite(positions).all()):
-            valid = movement.untangled(nodes, boundary, positions, _LEAST_SIZE * mean_over_peak)
-        if valid is None:
-            reason = "the moved mesh stays tangled"
-            raise ConvergenceError(
-                f"Nothing was moved: {reason}. Smooth the monitor, or lower its contrast.",
-                replace(report, converged=False, reason=reason),
-            )
-        return valid, report
+            warn_everywhere(self._comm, [warning])
+        if report.newton_iterations:  # Else PETSc has not read the linear solver's options.
+            options.note(*options.unread(self._comm))
+        options.warn(self._comm)
+        return state, report
+
+    def _carried(
+        self, functions: Sequence[fem.Function], geometry: Floats, conserve: bool
+    ) -> list[Floats]:
+        """The functions' arrays for the mesh with this geometry."""
+        if not functions:
+            return []
+        local = self._local
+        evaluator = Evaluator(local.mesh)
+        if not conserve:
+            return [interpolated(function, geometry, evaluator) for function in functions]
+        # The forms of the last move's spaces are kept, since a time loop will ask for them again.
+        known, self._projectors = self._projectors, []
+        for function in functions:
+            same = (p for p in known + self._projectors if p.space is function.function_space)
+            self._projectors.append(next(same, None) or Projector(local, function))
+        positions = local.positions(geometry)
+        pairs = zip(self._projectors, functions, strict=True)
+        return [projector.projected(f, positions, evaluator) for projector, f in pairs]
 
     def _free(self) -> None:
-        if self._transport is not None:
-            self._transport.destroy()
-            self._transport = None
+        self._solver.destroy()
+        self._projectors = []

@@ -25,7 +25,7 @@ from .solution import Solution
 _KEPT = Errors(displacement=0.1, deviation=1.5)
 # If that scheme was asked for, its map is returned anyway. Beyond these it draws a warning.
 _TRUSTED = Errors(displacement=0.25, deviation=2.5)
-_REMEDY = 'Refine the mesh, smooth the data, or leave out scheme="moments" if you have passed it.'
+_REMEDY = 'Refine the mesh, smooth the data, or leave out scheme="moments".'
 
 
 class Outcome(NamedTuple):

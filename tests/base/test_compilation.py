@@ -14,7 +14,7 @@ import ufl
 from dolfinx import mesh
 
 import dolfinx_sl_ma
-from dolfinx_sl_ma import MongeAmpereProblem, PointMasses, TransportProblem
+from dolfinx_sl_ma import MeshMover, MongeAmpereProblem, PointMasses, TransportProblem
 from helpers import SMOOTH, WORLD, domain, p1, serial, square
 
 pytestmark = serial
@@ -221,6 +221,8 @@ def test_each_kernel_has_one_signature():
                 problem.inverse_map(points.points)
                 if msh.topology.dim == 2:
                     problem.pushforward((2, 3))
+        with MeshMover(msh, lambda x: 1 + x[0]) as mover:
+            mover.move(p1(msh))
     counts = {
         item: len(item.signatures)
         for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma.")

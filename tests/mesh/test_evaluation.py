@@ -10,8 +10,8 @@ from dolfinx import fem, mesh
 
 from dolfinx_sl_ma import TransportProblem
 from dolfinx_sl_ma._base.compat import geometry_dofmap
-from dolfinx_sl_ma._mesh.evaluation import values_in_cells
-from helpers import WORLD, everywhere, p1, square
+from dolfinx_sl_ma._mesh.evaluation import Evaluator, values_in_cells
+from helpers import WORLD, domain, everywhere, p1, square
 
 KINDS = ["quadrilateral", "hexahedron", "triangle", "tetrahedron"]
 
@@ -107,3 +107,32 @@ def test_a_target_on_single_precision_quadrilaterals():
             problem.solve()
             distances.append(problem.wasserstein_distance())
     assert distances[0] == pytest.approx(distances[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["hole", "islands", "cusp"])
+def test_a_point_outside_gets_the_nearest_cell(name):
+    msh, rng = domain(name), np.random.default_rng(WORLD.rank)
+    points, evaluator = rng.uniform(-0.2, 1.2, (300, 2)), Evaluator(msh)
+    nearest = evaluator.evaluate(points, lambda x, _: x, 2, np.inf, extrapolate=False)
+    corners = np.vstack(WORLD.allgather(msh.geometry.x[geometry_dofmap(msh), :2]))
+    tails, sides = corners.reshape(-1, 2), (np.roll(corners, 1, axis=1) - corners).reshape(-1, 2)
+    offsets = points[:, None] - tails
+    along = np.clip((offsets * sides).sum(axis=2) / (sides**2).sum(axis=1), 0, 1)
+    to_edges = np.linalg.norm(offsets - along[..., None] * sides, axis=2).min(axis=1)
+    turns = (offsets[..., 0] * sides[:, 1] - offsets[..., 1] * sides[:, 0]).reshape(
+        len(points), -1, 3
+    )
+    inside = ((turns > 0).all(axis=2) | (turns < 0).all(axis=2)).any(axis=1)
+    near = np.isfinite(evaluator.evaluate(points, lambda x, _: x, 2, reach=0.05)[:, 0])
+    np.testing.assert_array_equal(evaluator.contains(points), inside)
+    np.testing.assert_array_equal(near, inside | (to_edges < 0.05 * np.sqrt(2)))
+    np.testing.assert_allclose(
+        np.linalg.norm(nearest - points, axis=1), to_edges * ~inside, atol=1e-14
+    )
+
+
+def test_a_point_outside_a_solid_gets_the_nearest_cell():
+    points = np.random.default_rng(WORLD.rank).uniform(-0.5, 1.5, (200, 3))
+    evaluator = Evaluator(mesh.create_unit_cube(WORLD, 3, 4, 2))
+    nearest = evaluator.evaluate(points, lambda x, _: x, 3, np.inf, extrapolate=False)
+    np.testing.assert_allclose(nearest, points.clip(0, 1), atol=1e-14)
