@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 # In the tests, let MPICH's waiting ranks then give way.
 test test-long: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test test-long: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 1
-NEEDS_GMSH := $(filter heart bent_square gauss_curvature own_mesh shapes,$(DEMO))
+NEEDS_GMSH := $(filter heart bent_square gauss_curvature own_mesh shapes moving_channel,$(DEMO))
 FOR_FILES := $(if $(filter own_mesh,$(DEMO)),meshio h5py)
 
 .DEFAULT_GOAL := demo

@@ -92,10 +92,7 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
         errors.append(error)
         console.row(title, f"{error:.2e}", *spreads, width=18)
         if (whole := pictures.gather(u)) is not None:
-            axes = figure.add_subplot(place, title=f"{title}: {error:.2e}", aspect="equal")
-            axes.tripcolor(*whole, shading="gouraud", cmap="Oranges")
-            axes.triplot(whole.triangles, color="k", linewidth=0.4)
-            axes.set_axis_off()
+            pictures.draw_on_mesh(figure.add_subplot(place, title=f"{title}: {error:.2e}"), whole)
     if MPI.COMM_WORLD.rank == 0:
         figure.savefig(args.output / "moving_mesh.png", dpi=90)
     console.say(f"Wrote {args.output / 'moving_mesh.png'}")

@@ -15,6 +15,8 @@ import demo_bent_square
 import demo_gauss_curvature
 import demo_heart
 import demo_keller_segel
+import demo_moving_channel
+import demo_moving_front
 import demo_moving_mesh
 import demo_nonconvex_data
 import demo_nonconvex_lshape
@@ -156,6 +158,20 @@ def test_moving_mesh(folder):
     assert first == pytest.approx(1.02e-2, rel=0.03)
     assert exact <= 5.96e-3
     assert computed < 0.8 * first
+
+
+def test_moving_front(folder):
+    moving, fixed, finer = run(demo_moving_front, folder, "--cells", 20, "--viscosity", 0.003)
+    assert moving < fixed / 4
+    assert finer < fixed / 10
+
+
+@needs_gmsh
+def test_moving_channel(folder):
+    before, after = run(demo_moving_channel, folder)
+    assert after[0] == pytest.approx(before[0], rel=1e-13)
+    assert after[1] == pytest.approx(before[1], rel=0.02)
+    assert after[2] < before[2] / 3
 
 
 def test_keller_segel_conserves_mass(folder):

@@ -102,6 +102,15 @@ def draw_field(axes: Any, field: Gathered, title: str) -> None:
     _frame(axes, colours, title)
 
 
+def draw_on_mesh(axes: Any, u: Gathered, edges: bool = True) -> None:
+    """Colours under the cells' edges."""
+    axes.tripcolor(*u, shading="gouraud", cmap="Oranges")
+    if edges:
+        axes.triplot(u.triangles, color="k", linewidth=0.3)
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+
+
 def draw_picture(axes: Any, picture: Picture, title: str, top: float, cmap: str = "gray") -> None:
     """Draw a density on pixels, with the last colour of `cmap` from the value `top` upwards."""
     axes.imshow(picture.values, extent=picture.box.T.ravel(), cmap=cmap, vmin=0, vmax=top)
@@ -138,9 +147,11 @@ def draw_errors(axes: Any, experiment: str, errors: Errors) -> None:
     axes.legend(fontsize="small")
 
 
-def new_figure(columns: int, rows: int = 1, size: float = 4.8) -> tuple[Figure, Any]:
+def new_figure(
+    columns: int, rows: int = 1, size: float = 4.8, height: float = 0.92
+) -> tuple[Figure, Any]:
     """A figure, and its grid of places."""
-    figure = Figure(figsize=(size * columns, 0.92 * size * rows), layout="constrained")
+    figure = Figure(figsize=(size * columns, height * size * rows), layout="constrained")
     return figure, figure.add_gridspec(rows, columns)
 
 
