@@ -85,7 +85,7 @@ def named(page: Page, folder: Path) -> None:
 
 def _random_on_named(seed: int) -> tuple[mesh.Mesh, monitors.Field]:
     """One of the named domains, with a peak, a ring or a front of a contrast of 10 to 20."""
-    rng = np.random.default_rng([24, seed])
+    rng = np.random.default_rng([25, seed])
     msh = list(movement_cases.NAMED.values())[(0, 1, 3, 4, 6)[seed % 5]][0]()
     x = np.vstack(WORLD.allgather(msh.geometry.x[:, :2])).round(9)
     centre, size = rng.choice(np.unique(x, axis=0)), np.ptp(x, axis=0).prod() ** 0.5

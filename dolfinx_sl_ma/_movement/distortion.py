@@ -2,7 +2,7 @@
 
 F is the linear map from a first simplex to the moved one, and σ are its singular values. The
 *strains* e are log σ less its mean: the deviatoric part of Hencky's strain. The *distortion* is
-ψ = q (1 + (q/knee)⁶) with q = 2|e|². In 2D, q is the square of log(σ₁/σ₂). So ψ is 0 for a simplex
+ψ = q (1 + (q/knee)¹²) with q = 2|e|². In 2D, q is the square of log(σ₁/σ₂). So ψ is 0 for a simplex
 that is only turned and scaled, rises steeply beyond the knee, and is infinite for a flat simplex.
 The *rotation* is the sum of (Fᵢⱼ − Fⱼᵢ)² over i > j. It is 0 where the map is a gradient.
 """
@@ -15,7 +15,7 @@ import numpy as np
 from .._base.arrays import Floats, Indices
 from .._base.jit import helper, inlined, kernel
 
-_POWER = 6
+_POWER = 12
 _SWEEPS = 8  # Of Jacobi's method, which converges quadratically.
 
 

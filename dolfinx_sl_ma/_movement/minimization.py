@@ -1,7 +1,5 @@
 """Minimize the energy of a mesh by the Gauss–Newton method, in stages of falling weights."""
 
-import math
-
 import numpy as np
 
 from .._base.arrays import Floats
@@ -87,7 +85,7 @@ class Minimization:
         for choice in range(FINAL.index(first) if first in FINAL else 0, len(FINAL)):
             self._stage(FINAL[choice], TOLERANCE)
             smooth, whole = self._energy.smooth_misfit(self.iterate)
-            if smooth < max(SMOOTH_MISFIT, whole / math.sqrt(2)):
+            if smooth < max(SMOOTH_MISFIT, whole / 2):
                 break
         # One choice back, the smooth misfit is some four times as large.
         return FINAL[choice - 1 if choice and 5 * smooth < SMOOTH_MISFIT else choice]

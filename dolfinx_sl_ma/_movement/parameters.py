@@ -15,14 +15,14 @@ EARLY = Weights(1.0, 0.2), Weights(0.3, 0.2), Weights(0.1, 0.2)
 # The choices for the last stage. Cells that may turn crowd into folds along a front, where they
 # interpolate badly. But around a hole or a corner they must, so each choice lets them turn more.
 FINAL = Weights(0.003, 0.2), Weights(0.003, 0.02), Weights(0.003, 0.0)
-# The next is taken if the misfit's smooth part is above this, and outweighs the rest.
+# The next is taken if the misfit's smooth part is above this, and above half of the whole.
 SMOOTH_MISFIT = 0.05
 # With these weights no cell turns at all, which suits a monitor that varies in one direction. They
 # are preferred while they raise the misfit by less than this factor, and so the spread by 15%.
 IRROTATIONAL, IRROTATIONAL_ALLOWANCE = Weights(1e-4, 30.0), 1.15**2
 # The distortion rises steeply beyond this stretch, so that cells stay below about 60:1. If the
 # monitor's peak over its mean is larger, that takes its place: it is the stretch in a thin layer.
-STRETCH = 40.0
+STRETCH = 38.0
 # A stage ends when a step can gain only this fraction of the energy: an early one, and the others.
 EARLY_TOLERANCE, TOLERANCE = 0.1, 0.01
 # A rule is refined while the monitor's linear interpolant on the rule below misses this fraction

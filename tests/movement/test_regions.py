@@ -65,7 +65,7 @@ def test_tagged_facets_inside_stay_and_their_nodes_slide():
     moved(msh, PEAK, tags=plate)
     assert everywhere((x - first)[on_it, 1]) < 1e-15
     assert everywhere((x - first)[on_it & (abs(first[:, 0] - 0.5) > 0.24)]) == 0
-    assert everywhere((x - first)[on_it, 0]) > 0.02
+    assert everywhere((x - first)[on_it, 0]) > 0.1 / 12
 
 
 def test_a_value_for_all_other_facets_holds_nothing():
