@@ -57,7 +57,8 @@ def check_embedding(name: str, msh: mesh.Mesh, dimension: int) -> None:
     """Refuse a mesh of another dimension, or a plane one that is tilted in space. Collective."""
     if msh.topology.dim != dimension:
         raise ValueError(
-            f"{name} has {msh.topology.dim} dimensions, but u's mesh has {dimension}. Use the same."
+            f"{name} has {msh.topology.dim} dimensions, but the problem's mesh has {dimension}. "
+            "Use the same."
         )
     height, width = (value_range(msh.comm, msh.geometry.x[:, axis]) for axis in (2, 0))
     if dimension == 2 and height > 1e-9 * width:

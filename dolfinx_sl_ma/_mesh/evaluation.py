@@ -14,7 +14,7 @@ from .._base.jit import kernel
 from .._base.parallel import anywhere, shared_errors
 from .curved_cells import is_affine, values_in_curved_cells
 from .marching import coordinates, position
-from .nearest import SimplexSearch
+from .nearest import ANY_LABEL, SimplexSearch
 from .proximity import hull
 
 # Maps points, and the local cells that hold them, to a row of values for each point.
@@ -43,13 +43,18 @@ def owned_simplices(msh: mesh.Mesh) -> Indices:
 class Evaluator:
     """Locates points in a distributed mesh, and has the owners of their cells evaluate there.
 
-    It keeps the mesh as it lies at construction, which is collective.
+    It keeps the mesh as it lies at construction, which is collective. The owned cells may have
+    `labels`, which are not negative.
     """
 
-    def __init__(self, msh: mesh.Mesh) -> None:
+    def __init__(self, msh: mesh.Mesh, labels: Indices | None = None) -> None:
         self._comm, self._per_cell = msh.comm, len(_SPLITS.get(msh.topology.cell_type.name, []))
         points = np.array(msh.geometry.x[:, : msh.topology.dim], np.float64, order="C")
-        self._search = SimplexSearch(points, owned_simplices(msh))
+        self._search = SimplexSearch(
+            points,
+            owned_simplices(msh),
+            None if labels is None else np.repeat(labels, self._per_cell),
+        )
         self._boxes = np.array(msh.comm.allgather(hull(points).reshape(2, -1)))
         self._diagonal = np.linalg.norm(self._boxes[:, 1].max(0) - self._boxes[:, 0].min(0))
 
@@ -65,6 +70,7 @@ class Evaluator:
         reach: float = NEARBY,
         *,
         probes: Floats | None = None,
+        labels: Indices | None = None,
         extrapolate: bool = True,
     ) -> Floats:
         """A row of `width` values from `answer` for each point, or NaN outside. Collective.
@@ -76,12 +82,15 @@ class Evaluator:
             reach: A point outside the mesh gets the nearest cell, if that is within this fraction
                 of the mesh's size.
             probes: Points next to the `points`, which choose the cells in their place.
+            labels: If given, each point is looked for in the cells with its label alone.
             extrapolate: Whether a point outside the mesh stays there, or moves to its cell.
         """
 
-        def here(x: Floats, probes: Floats, distance: float) -> tuple[Floats, Floats]:
+        def here(
+            x: Floats, probes: Floats, labels: Indices, distance: float
+        ) -> tuple[Floats, Floats]:
             """The rows from this rank's cells, and the squared distances to those."""
-            simplices, gaps = self._search.locate(probes, distance)
+            simplices, gaps = self._search.locate(probes, distance, labels)
             rows, squares = np.full((len(x), width), np.nan), np.full(len(x), np.inf)
             found = slice(None) if simplices.min(initial=0) == 0 else simplices >= 0
             x = x if extrapolate or distance == 0 else x + gaps
@@ -90,8 +99,9 @@ class Evaluator:
             return rows, squares
 
         comm, probes = self._comm, points if probes is None else probes
+        labels = np.full(len(points), ANY_LABEL) if labels is None else labels
         with shared_errors(comm):
-            rows, squares = here(points, probes, 0.0)
+            rows, squares = here(points, probes, labels, 0.0)
         # Ask the other ranks for the cells that hold the rest, and then all for the nearest ones.
         for distance in [0.0] * (comm.size > 1) + [reach * self._diagonal] * (reach > 0):
             if not anywhere(comm, len(pending := np.flatnonzero(squares == np.inf))):
@@ -101,9 +111,9 @@ class Evaluator:
                 pending[(np.maximum(bottom - x, x - top) <= distance).all(axis=1)]
                 for bottom, top in zip(low, high, strict=True)
             ]
-            questions = comm.alltoall([(points[some], probes[some]) for some in sent])
+            questions = comm.alltoall([(points[some], probes[some], labels[some]) for some in sent])
             with shared_errors(comm):
-                replies = [here(x, near, distance) for x, near in questions]
+                replies = [here(x, near, wanted, distance) for x, near, wanted in questions]
             for some, (values, distances) in zip(sent, comm.alltoall(replies), strict=True):
                 nearer = distances < squares[some]
                 rows[some[nearer]], squares[some[nearer]] = values[nearer], distances[nearer]
@@ -125,8 +135,8 @@ def _linear_values(
     return rows
 
 
-def _has_values_at_corners(V: fem.FunctionSpace) -> bool:
-    """Whether a function's array holds a row of values for each corner of each simplex."""
+def has_values_at_corners(V: fem.FunctionSpace) -> bool:
+    """Whether a function's array holds a row of values for each corner of each cell."""
     element, corners = V.element.basix_element, basix.geometry(V.mesh.basix_cell())
     return bool(
         element.family == basix.ElementFamily.P
@@ -139,7 +149,7 @@ def _has_values_at_corners(V: fem.FunctionSpace) -> bool:
 def answer_of(function: fem.Function) -> Answer:
     """`values_in_cells` for many calls, during which the function and its mesh do not change."""
     V, msh = function.function_space, function.function_space.mesh
-    if not (is_affine(msh) and _has_values_at_corners(V)):
+    if not (is_affine(msh) and has_values_at_corners(V)):
         return partial(values_in_cells, function)
     # This is ten times as fast as DOLFINx's evaluation.
     arrays = (

@@ -15,6 +15,8 @@ from .topology import cell_neighbours, cells_around_nodes
 _ROUNDING = 1e-12
 # After so many steps from the last point's cell, a search of the tree is the quicker way.
 _LONGEST_WALK = 12
+ANY_LABEL = -1
+_TINY = float(np.finfo(float).tiny)
 
 
 @helper
@@ -74,8 +76,16 @@ def _nearest_in(points: Floats, cells: Indices, cell: int, x: Vector) -> tuple[f
 
 
 @helper
-def _search(points: Floats, cells: Indices, tree: BoxTree, x: Vector, bound: float) -> int:
-    """A cell that holds x, else the nearest with a squared distance below `bound`, else -1."""
+def _search(
+    points: Floats,
+    cells: Indices,
+    tree: BoxTree,
+    labels: Indices,
+    label: int,
+    x: Vector,
+    bound: float,
+) -> int:
+    """A cell of this label that holds x, else the nearest within √`bound`, else -1."""
     (order, boxes), d, box, best = tree, points.shape[1], 1, -1
     while box:
         square = 0.0
@@ -86,6 +96,8 @@ def _search(points: Floats, cells: Indices, tree: BoxTree, x: Vector, bound: flo
             continue
         first = (box - len(boxes) // 2) * LEAF
         for slot in range(first, min(first + LEAF, len(order)) if square <= bound else first):
+            if label not in (ANY_LABEL, labels[order[slot]]):
+                continue
             if _exit(points, cells, order[slot], x) < 0:
                 return int(order[slot])
             if bound > 0:
@@ -98,7 +110,14 @@ def _search(points: Floats, cells: Indices, tree: BoxTree, x: Vector, bound: flo
 
 @kernel
 def _locate(
-    points: Floats, cells: Indices, neighbours: Indices, tree: BoxTree, x: Floats, reach: float
+    points: Floats,
+    cells: Indices,
+    neighbours: Indices,
+    tree: BoxTree,
+    labels: Indices,
+    x: Floats,
+    wanted: Indices,
+    reach: float,
 ) -> tuple[Indices, Floats]:
     """For each point its cell or -1, and the way from the point to that cell."""
     found, gaps, cell = np.full(len(x), -1), np.zeros(x.shape), 0
@@ -106,17 +125,19 @@ def _locate(
         target = position(x, i)
         for _ in range(_LONGEST_WALK):
             facet = _exit(points, cells, cell, target)
-            if facet < 0:
+            if facet < 0 and wanted[i] in (ANY_LABEL, labels[cell]):
                 found[i] = cell
             if facet < 0 or neighbours[cell, facet] < 0:
                 break
             cell = neighbours[cell, facet]
         if found[i] >= 0:
             continue
-        bound = min(reach**2, 2 * _nearest_in(points, cells, cell, target)[0]) if reach else 0.0
-        found[i] = _search(points, cells, tree, target, bound)
-        if found[i] < 0 and reach > 0 and bound == 0:
-            found[i] = cell
+        bound = reach**2
+        # The walk's last cell bounds the distance, and so does the last point's.
+        for known in (cell, found[i - 1] if i else -1):
+            if reach and known >= 0 and wanted[i] in (ANY_LABEL, labels[known]):
+                bound = min(bound, 2 * _nearest_in(points, cells, known, target)[0] + _TINY)
+        found[i] = _search(points, cells, tree, labels, wanted[i], target, bound)
         if found[i] >= 0:
             cell = found[i]
             if _exit(points, cells, cell, target) >= 0:
@@ -136,7 +157,10 @@ class Located(NamedTuple):
 class SimplexSearch:
     """Locates points in triangles or tetrahedra. It is fastest if consecutive points are close."""
 
-    def __init__(self, points: Floats, simplices: Indices) -> None:
+    def __init__(self, points: Floats, simplices: Indices, labels: Indices | None = None) -> None:
+        self._labels = (
+            np.zeros(len(simplices), np.int64) if labels is None else labels.astype(np.int64)
+        )
         self._points, self._cells = points, simplices.astype(np.int32, order="C")
         if points.shape[1] == 2:
             p, q = (points[simplices[:, k]] - points[simplices[:, 0]] for k in (1, 2))
@@ -146,7 +170,22 @@ class SimplexSearch:
         self._neighbours = cell_neighbours(points, self._cells, *stars)
         self._tree = box_tree(*np.hsplit(bounding_boxes(points, self._cells), 2))
 
-    def locate(self, points: Floats, reach: float) -> Located:
-        """The simplex that holds each point, or else the nearest one within `reach`."""
+    def locate(self, points: Floats, reach: float, labels: Indices | None = None) -> Located:
+        """The simplex that holds each point, or else the nearest one within `reach`.
+
+        With `labels`, only the simplices with a point's label count for it.
+        """
+        wanted = np.full(len(points), ANY_LABEL) if labels is None else labels.astype(np.int64)
         x = np.require(points, np.float64, ["C", "W"])
-        return Located(*_locate(self._points, self._cells, self._neighbours, self._tree, x, reach))
+        return Located(
+            *_locate(
+                self._points,
+                self._cells,
+                self._neighbours,
+                self._tree,
+                self._labels,
+                x,
+                wanted,
+                float(reach),
+            )
+        )

@@ -3,79 +3,16 @@
 Every rank holds all these nodes, and does the same work on them.
 """
 
-import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Floats, Indices, Mask
-from .._base.parallel import reduced
-from .._mesh.geometry import measures
 from .._mesh.topology import components
-from .local_mesh import LocalMesh
-from .parameters import BARRIER, EDGE_FRACTION, HEIGHT_FRACTION, VOLUME_FRACTION
-from .pieces import cut_into_pieces, nearest_on_pieces
-from .regions import Regions
-
-
-class BoundaryNodes:
-    """The nodes and facets of all regions' boundaries, wherever they lie. Collective.
-
-    Attributes:
-        numbers: The global number of each node, in rising order.
-        facets: The nodes of each facet, as indices of `numbers`. An interface comes twice.
-        labels: The `Regions.facet_labels` of each.
-        fixed: Whether each node must stay where it is.
-        local: The local nodes that are among them.
-        places: The indices of those.
-    """
-
-    def __init__(self, local: LocalMesh, regions: Regions) -> None:
-        self._mesh, self._regions, index = local, regions, local.ghosts.global_index
-        facets, self.labels = (
-            self._joined(index[regions.facets]),
-            self._joined(regions.facet_labels),
-        )
-        self.numbers: Indices = np.unique(facets)
-        self.facets: Indices = np.searchsorted(self.numbers, facets)
-        self.local: Indices = np.flatnonzero(np.isin(index, self.numbers))
-        self.places: Indices = np.searchsorted(self.numbers, index[self.local])
-        self.fixed: Mask = self.gathered(regions.fixed) > 0
-
-    def _joined(self, of_facets: Any) -> Any:
-        """The values for all facets, from those for this rank's."""
-        return np.concatenate(self._mesh.comm.allgather(of_facets))
-
-    def allowed_distances(self, positions: Floats) -> Floats:
-        """How far moved facets may be from each node, if the mesh lies like this. Collective."""
-        local, regions, d = self._mesh, self._regions, self._mesh.dimension
-        corners, volumes = positions[regions.facets], local.cell_volumes(positions)
-        areas, of_facets = measures(corners), regions.of_cells[regions.facet_cells]
-        heights = volumes[regions.facet_cells] / areas * (d if len(local.corners) == 1 else 1)
-        edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
-        limits = np.minimum(EDGE_FRACTION * edges, HEIGHT_FRACTION * heights)
-        inner = regions.is_interface
-        surfaces = reduced(local.comm, np.bincount(of_facets[inner], areas[inner], regions.count))
-        depths = regions.sum(volumes)[of_facets[inner]] / surfaces[of_facets[inner]]
-        limits[inner] = np.minimum(limits[inner], VOLUME_FRACTION * depths)
-        allowed = np.full(len(self.numbers), np.inf)
-        np.minimum.at(allowed, self.facets, self._joined(limits)[:, None])
-        return allowed
-
-    def gathered(self, values: Floats | Mask) -> Floats:
-        """The values at all the boundary's nodes, from those at the local nodes. Collective."""
-        whole, owned = (
-            np.zeros((len(self.numbers), *values.shape[1:])),
-            self.local < self._mesh.num_owned,
-        )
-        whole[self.places[owned]] = values[self.local[owned]]
-        return np.asarray(reduced(self._mesh.comm, whole))
-
-    def connected_to(self, marked: Mask) -> Mask:
-        """Whether a path along the facets leads from each node to a marked one."""
-        tails, heads = self.facets.ravel(), np.roll(self.facets, 1, axis=1).ravel()
-        parts = components(tails, heads, len(marked))
-        return np.isin(parts, parts[marked])
+from .affine import AffineMap
+from .boundary_nodes import BoundaryNodes
+from .parameters import BARRIER, FOLLOWING, FOLLOWING_LIMITS
+from .pieces import Pieces, cut_into_pieces, nearest_on_pieces
 
 
 class Placement(NamedTuple):
@@ -83,15 +20,15 @@ class Placement(NamedTuple):
 
     Attributes:
         x: Their positions.
-        hosts: For each, the corners of the simplex of the first boundary on which it lies.
-        cutting: For each, the corners of the moved simplex that is nearest to its first place.
+        holders: For each, the corners of the simplex of the first polygon that holds it.
+        nearest: For each, the corners of the moved simplex that is nearest to its first place.
         weights: The weights of those corners in the nearest point.
         gaps: The vector from that point to the first place, in units of what is allowed.
     """
 
     x: Floats
-    hosts: Indices
-    cutting: Indices
+    holders: Indices
+    nearest: Indices
     weights: Floats
     gaps: Floats
 
@@ -104,14 +41,6 @@ class Placement(NamedTuple):
         squares = np.einsum("ni,ni->n", self.gaps, self.gaps)
         room = np.sqrt(1 - squares)
         return BARRIER * squares / room, BARRIER * (2 - squares) / room**3
-
-    def restarted(self, chosen: Mask) -> "Placement":
-        """A start for `Boundary.place`, in which the chosen nodes are at their first places."""
-        themselves = np.arange(len(chosen))[:, None]
-        hosts, cutting = (
-            np.where(chosen[:, None], themselves, a) for a in (self.hosts, self.cutting)
-        )
-        return self._replace(hosts=hosts, cutting=cutting)
 
 
 def _combined(x: Floats, corners: Indices, weights: Floats) -> Floats:
@@ -128,41 +57,91 @@ class Boundary:
         allowed: How far the moved facets may be from each.
     """
 
-    def __init__(self, nodes: BoundaryNodes, x: Floats, allowed: Floats, rounding: float) -> None:
-        """`rounding` bounds the error in x."""
-        self._numbers, self.x, self.allowed = nodes.numbers, x, allowed
+    def __init__(
+        self,
+        nodes: BoundaryNodes,
+        x: Floats,
+        allowed: Floats,
+        rounding: float,
+        kept: tuple[Pieces, Mask] | None = None,
+    ) -> None:
+        """`rounding` bounds the error in x. `kept` is as for `cut_into_pieces`."""
+        self._nodes, self.x, self.allowed = nodes, x, allowed
         facets, once = np.unique(np.sort(nodes.facets, axis=1), axis=0, return_index=True)
-        self._pieces = cut_into_pieces(x, facets, nodes.labels[once], allowed, rounding)
-        self._sliding = np.flatnonzero((self._pieces.of_nodes >= 0) & ~nodes.fixed)
-        self._bent = np.flatnonzero(self._pieces.is_bent & ~nodes.fixed)
+        self._pieces = cut_into_pieces(x, facets, nodes.labels[once], allowed, rounding, kept)
+        self._slides = (self._pieces.of_nodes >= 0) & ~nodes.fixed
+        self._is_bent = self._pieces.is_bent & self._slides
 
-    def mapped(self, matrix: Floats, shift: Floats) -> "Boundary":
-        """The same pieces, at x · matrix + shift."""
-        image = copy.copy(self)
-        image.x, image.allowed = self.x @ matrix + shift, self.allowed * np.linalg.norm(matrix, 2)
-        return image
+    def _nearest(
+        self, chosen: Mask, x: Floats, targets: Floats, starts: Indices | None
+    ) -> tuple[Indices, Floats]:
+        """The corners and weights of the points nearest to the targets, if the pieces lie at x.
+
+        The search starts in the simplices `starts`. A node that is not chosen gets itself.
+        """
+        nodes, corners = np.flatnonzero(chosen), np.repeat(np.arange(len(x))[:, None], 3, axis=1)
+        weights, starts = np.full(corners.shape, 1 / 3), corners if starts is None else starts
+        corners[nodes], weights[nodes] = nearest_on_pieces(
+            self._pieces, x, nodes, targets[nodes], starts[nodes, 0]
+        )
+        return corners, weights
 
     def place(self, targets: Floats, last: Placement | None = None) -> Placement:
         """Put each node on its piece, as near to its target as one gets from the last place."""
-        sliding, bent, themselves = self._sliding, self._bent, np.arange(len(self.x))
-        x, weights, gaps = self.x.copy(), np.zeros((len(self.x), 3)), np.zeros(self.x.shape)
-        hosts, cutting = (np.repeat(themselves[:, None], 3, axis=1) for _ in range(2))
-        starts = (last.hosts if last else hosts)[sliding, 0]
-        hosts[sliding], along = nearest_on_pieces(
-            self._pieces, self.x, sliding, targets[sliding], starts
+        holders, along = self._nearest(self._slides, self.x, targets, last and last.holders)
+        x = _combined(self.x, holders, along)
+        nearest, weights = self._nearest(self._is_bent, x, self.x, last and last.nearest)
+        gaps = (self.x - _combined(x, nearest, weights)) * (self._is_bent / self.allowed)[:, None]
+        return Placement(x, holders, nearest, weights, gaps)
+
+    def deformed(
+        self, last: Placement, x: Floats, affine: AffineMap | None, allowed: Floats, rounding: float
+    ) -> tuple["Boundary", Placement]:
+        """The boundary and the placement after the user has shifted the nodes to x.
+
+        Each vertex follows the `affine` map of the whole mesh if there is one, and else the facet
+        next to it. Where the nodes have got more detail than the vertices can
+        show, they become the vertices of their pieces, and take their part of `allowed`.
+        """
+        nodes = self._nodes
+        nearest, weights = self._nearest(self._slides, last.x, self.x, last.nearest)
+        vertices = affine(self.x) if affine else self.x + _combined(x - last.x, nearest, weights)
+        vertices[~self._slides] = x[~self._slides]
+        scaled = self.allowed * (np.linalg.norm(affine.matrix, 2) if affine else 1)
+        following = Boundary(
+            nodes, vertices, scaled, rounding, (self._pieces, np.ones(len(x), bool))
         )
-        x[sliding] = _combined(self.x, hosts[sliding], along)
-        starts = (last.cutting if last else cutting)[bent, 0]
-        cutting[bent], weights[bent] = nearest_on_pieces(
-            self._pieces, x, bent, self.x[bent], starts
+        placement = following.place(x, last._replace(nearest=nearest))
+
+        tails, heads = nodes.facets.ravel(), np.roll(nodes.facets, 1, axis=1).ravel()
+        links = self._slides[tails] & self._slides[heads]
+        parts, shifts = components(tails[links], heads[links], len(x)), np.zeros(len(x))
+        np.maximum.at(shifts, parts, np.linalg.norm(x - last.x, axis=1))
+        bounds = np.clip(FOLLOWING * shifts[parts], *np.outer(FOLLOWING_LIMITS, scaled))
+        bounds += 4 * rounding
+        strays = (np.linalg.norm(placement.x - x, axis=1) > bounds) | ~(
+            np.linalg.norm(placement.gaps, axis=1) < 1
         )
-        nearest = _combined(x, cutting[bent], weights[bent])
-        gaps[bent] = (self.x[bent] - nearest) / self.allowed[bent, None]
-        return Placement(x, hosts, cutting, weights, gaps)
+        if not strays.any():
+            return following, placement
+        is_kept = self._slides & ~np.isin(parts, parts[strays])
+        # The corners of the pieces that are kept stay corners.
+        is_new = ~is_kept
+        is_new[tails[is_kept[heads]]] = is_new[heads[is_kept[tails]]] = False
+        vertices, allowed = (
+            np.where(is_kept[:, None], vertices, x),
+            np.where(is_new, allowed, scaled),
+        )
+        boundary = Boundary(nodes, vertices, allowed, rounding, (self._pieces, ~is_new))
+        holders, nearest = (
+            np.where(is_kept[:, None], simplices, np.arange(len(x))[:, None])
+            for simplices in (placement.holders, placement.nearest)
+        )
+        return boundary, boundary.place(x, placement._replace(holders=holders, nearest=nearest))
 
     def tangents(self, placement: Placement) -> Floats:
         """For each node, the orthogonal projector onto the directions in which it may move."""
-        a, b, c = self.x[placement.hosts.T]
+        a, b, c = self.x[placement.holders.T]
         projectors = np.zeros((*self.x.shape, self.x.shape[1]))
         for side in (b - a, c - b):  # A segment's second side is 0, and a corner's first too.
             side = side - np.einsum("nij,nj->ni", projectors, side)
@@ -175,4 +154,4 @@ class Boundary:
         (residuals, slopes), some = placement.barrier(), placement.gaps.any(axis=1)
         by_nearest = -(slopes / self.allowed)[some, None] * placement.gaps[some]
         gradients = placement.weights[some, :, None] * by_nearest[:, None]
-        return residuals[some], self._numbers[placement.cutting[some]], gradients
+        return residuals[some], self._nodes.numbers[placement.nearest[some]], gradients

@@ -16,13 +16,13 @@ class Cells(NamedTuple):
         nodes: Those of each.
         corners: The corners of a cell that make up each of its simplices.
         slots: The place of each cell's block for each pair of its nodes.
-        misfits: The monitor's integral over each per its due, less 1.
+        deviations: The monitor's integral over each per its due, less 1.
     """
 
     nodes: Indices
     corners: Indices
     slots: Indices
-    misfits: Floats
+    deviations: Floats
 
 
 @inlined
@@ -43,7 +43,7 @@ def add_derivatives(
     state: Deformation,
     fluxes: Floats,
     weight: float,
-    knee: float,
+    steep_from: float,
     gradient: Floats,
     blocks: Floats,
 ) -> None:
@@ -51,7 +51,7 @@ def add_derivatives(
 
     `fluxes` are each simplex's `Integrals.fluxes`, times its volume, over its cell's integral.
     """
-    nodes, corners, slots, misfits = cells
+    nodes, corners, slots, deviations = cells
     d, parts, count = x.shape[1], len(corners), nodes.shape[1]
     width = d * (d + 1) // 2 + 1
     sides, g, along = np.empty((d, d)), np.empty((d + 1, d)), np.empty((d + 1, d))
@@ -65,7 +65,7 @@ def add_derivatives(
                 for i in range(d):
                     sides[k, i] = x[nodes[c, corners[part, k + 1]], i] - x[origin, i]
             _barycentric_gradients(sides, g)
-            distortion_derivatives(state, s, g, weight / parts, knee, along, of_part)
+            distortion_derivatives(state, s, g, weight / parts, steep_from, along, of_part)
             for corner in range(d + 1):
                 a = corners[part, corner]
                 for i in range(d):
@@ -76,7 +76,7 @@ def add_derivatives(
                         factor[a, i, 0] -= d * fluxes[s, corner, facet] * g[facet, i]
         for a in range(count):
             for i in range(d):
-                gradient[nodes[c, a], i] += misfits[c] * factor[a, i, 0]
+                gradient[nodes[c, a], i] += deviations[c] * factor[a, i, 0]
                 for b in range(a + 1):
                     for j in range(d):
                         product = 0.0

@@ -2,8 +2,8 @@
 
 F is the linear map from a first simplex to the moved one, and σ are its singular values. The
 *strains* e are log σ less its mean: the deviatoric part of Hencky's strain. The *distortion* is
-ψ = q (1 + (q/knee)¹²) with q = 2|e|². In 2D, q is the square of log(σ₁/σ₂). So ψ is 0 for a simplex
-that is only turned and scaled, rises steeply beyond the knee, and is infinite for a flat simplex.
+ψ = q (1 + (q/q₀)¹²) with q = 2|e|². In 2D, q is the square of log(σ₁/σ₂). So ψ is 0 for a simplex
+that is only turned and scaled, rises steeply from q₀ on, and is infinite for a flat simplex.
 The *rotation* is the sum of (Fᵢⱼ − Fⱼᵢ)² over i > j. It is 0 where the map is a gradient.
 """
 
@@ -27,10 +27,10 @@ class Deformation(NamedTuple):
     strains: Floats
     axes: Floats
 
-    def distortion(self, knee: float) -> Floats:
-        """ψ for each simplex."""
+    def distortion(self, steep_from: float) -> Floats:
+        """ψ for each simplex, with `steep_from` as q₀."""
         q = 2 * np.einsum("si,si->s", self.strains, self.strains)
-        return np.asarray(q * (1 + (q / knee) ** _POWER))
+        return np.asarray(q * (1 + (q / steep_from) ** _POWER))
 
 
 @inlined
@@ -109,7 +109,13 @@ def deformation(x: Floats, simplices: Indices, inverses: Floats) -> tuple[Floats
 
 @inlined
 def distortion_derivatives(
-    state: Deformation, s: int, g: Floats, weight: float, knee: float, along: Floats, out: Floats
+    state: Deformation,
+    s: int,
+    g: Floats,
+    weight: float,
+    steep_from: float,
+    along: Floats,
+    out: Floats,
 ) -> None:
     """Differentiate `weight` · ψ/2 for simplex s, whose barycentric gradients are the rows of g.
 
@@ -124,7 +130,7 @@ def distortion_derivatives(
             along[a, i] = 0.0
             for k in range(d):
                 along[a, i] += g[a, k] * axes[s, i, k]
-    stiffening = weight * (_POWER + 1) * (q / knee) ** (_POWER - 1) / knee
+    stiffening = weight * (_POWER + 1) * (q / steep_from) ** (_POWER - 1) / steep_from
     slope, curvature = weight + q * stiffening, _POWER * stiffening
     stiffness, radial = math.sqrt(2 * slope), math.sqrt(8 * curvature)
     # A stretch along one of the axes changes that strain.

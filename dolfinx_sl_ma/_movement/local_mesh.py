@@ -59,6 +59,7 @@ class LocalMesh:
         self.ghosts = Ghosts.of(self.comm, index_map)
         self.num_owned: int = index_map.size_local
         self.num_global: int = index_map.size_global
+        self.eps = float(np.finfo(msh.geometry.x.dtype).eps)
         self.num_cells: int = msh.topology.index_map(d).size_global
         self.cells: Indices = dofs[: msh.topology.index_map(d).size_local].astype(np.int32)
         self.corners: Indices = np.array(_SIMPLICES[msh.topology.cell_type])
@@ -90,9 +91,8 @@ class LocalMesh:
         return function
 
     def rounding_error(self, positions: Floats) -> float:
-        """A bound on that of the mesh's coordinates, if it lies there. Collective."""
-        eps = float(np.finfo(self.mesh.geometry.x.dtype).eps)
-        return 4 * eps * largest(self.comm, np.abs(positions))
+        """A bound on the rounding error of these positions, as the mesh stores them. Collective."""
+        return 4 * self.eps * largest(self.comm, np.abs(positions))
 
     def sides(self, positions: Floats) -> Floats:
         """For each simplex the matrix whose columns are the edges from its first corner."""

@@ -17,7 +17,8 @@ from .._mesh.topology import cells_around_nodes, components
 
 # Where a boundary turns by more than this, it has a corner or an edge.
 _SHARP = math.radians(20)
-# So it has at any bend between two flat parts with so many nodes inside, like the foot of a ramp.
+# A slighter bend is a corner too, like the foot of a ramp, if both its sides are flat and have so
+# many inner nodes.
 _FLAT_NODES = 7
 
 
@@ -27,10 +28,11 @@ class Pieces(NamedTuple):
     Attributes:
         simplices: The three nodes of each triangle. A segment repeats its second one.
         of_simplices: The piece of each.
-        offsets: The simplices around node i are `star[offsets[i]:offsets[i + 1]]`.
-        star: See there.
+        offsets: Where each node's simplices start in `star`.
+        star: The simplices around each node, one node after the other.
         of_nodes: The piece within which each node may move, or -1 for a corner.
         is_bent: Whether that piece bends at the node.
+        cuts: A number for each face at which the boundary is cut.
     """
 
     simplices: Indices
@@ -39,6 +41,7 @@ class Pieces(NamedTuple):
     star: Indices
     of_nodes: Indices
     is_bent: Mask
+    cuts: Indices
 
 
 def _faces(simplices: Indices) -> tuple[Indices, Indices, Indices, Indices]:
@@ -75,20 +78,26 @@ def _inner_nodes(simplices: Indices, parts: Indices, rims: Indices) -> Indices:
 
 
 def cut_into_pieces(
-    x: Floats, facets: Indices, labels: Indices, allowed: Floats, rounding: float
+    x: Floats,
+    facets: Indices,
+    labels: Indices,
+    allowed: Floats,
+    rounding: float,
+    kept: tuple[Pieces, Mask] | None = None,
 ) -> Pieces:
     """Cut facets, each with a row of labels, whose nodes lie at x to within `rounding`.
 
-    The moved facets will be `allowed` to be so far from each node.
+    The moved facets will be `allowed` to be so far from each node. `kept` may give earlier
+    pieces, and mark the nodes at which their cuts stay as they are.
     """
     of_nodes, is_bent = np.full(len(x), -1), np.zeros(len(x), bool)
-    simplices, padded, numbers, count = facets, [], [], 0
+    simplices, padded, numbers, cuts, count = facets, [], [], [], 0
     # The faces at which simplices are cut apart are the simplices of the next dimension down.
     for dimension in range(x.shape[1] - 1, 0, -1):
         faces, one, other, valence = _faces(simplices)
         angles, heights = _turns(x, faces, simplices[one], simplices[other])
         is_cut = (valence != 2) | (labels[one] != labels[other]).any(axis=1) | (angles > _SHARP)
-        # So much is cut off a bend while the nodes slide past it.
+        # While nodes slide past a bend, their facet misses it by up to angle · height / 4.
         is_cut |= angles * heights / 4 > allowed[faces].min(axis=1)
         bends = angles * heights > 4 * rounding
         flat = ~is_cut & ~bends
@@ -96,6 +105,12 @@ def cut_into_pieces(
             simplices, components(one[flat], other[flat], len(simplices)), faces[~flat]
         )
         is_cut |= bends & (np.minimum(sizes[one], sizes[other]) >= _FLAT_NODES)
+        names = faces[:, 0].astype(np.int64) * len(x) + faces[:, -1]
+        if kept is not None:
+            is_cut = np.where(kept[1][faces].any(axis=1), np.isin(names, kept[0].cuts), is_cut) | (
+                valence != 2
+            )
+        cuts.append(names[is_cut])
         pieces = count + components(one[~is_cut], other[~is_cut], len(simplices))
         of_nodes[simplices], is_bent[simplices] = pieces[:, None], False
         is_bent[faces[bends & ~is_cut]] = True
@@ -109,7 +124,9 @@ def cut_into_pieces(
     everything = np.ascontiguousarray(np.vstack(padded), np.int32)
     stars = cells_around_nodes(everything, len(x))
     of_simplices = np.concatenate(numbers).astype(np.int64)
-    return Pieces(everything, of_simplices, *stars, of_nodes, is_bent & (of_nodes >= 0))
+    return Pieces(
+        everything, of_simplices, *stars, of_nodes, is_bent & (of_nodes >= 0), np.concatenate(cuts)
+    )
 
 
 @kernel

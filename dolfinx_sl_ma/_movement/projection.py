@@ -9,10 +9,10 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from .._base.arrays import Floats, Indices
-from .._base.parallel import anywhere, largest, reduced, shared_errors
-from .._mesh.evaluation import Evaluator, answer_of
+from .._base.parallel import largest, reduced, shared_errors
+from .._mesh.evaluation import answer_of
 from .._solver.matrix import empty_matrix, fill_matrix
-from .carrying import moved_to, parts
+from .carrying import OldMesh, moved_to, parts
 from .local_mesh import LocalMesh
 
 # The old function has kinks within the new cells, so the rule's degree exceeds that of the mass
@@ -95,40 +95,53 @@ class _Projection:
         forms = [ufl.inner(u, v) * dx, ufl.inner(self._samples, components) * dx]
         self._mass, self._load = fem.form(forms, dtype=dtype)
 
-    def _sampled(self, old: fem.Function, positions: Floats, evaluator: Evaluator) -> Floats:
-        """The old function by new cell, point and component, changed to have its old integral."""
+    def _sampled(self, old: fem.Function, positions: Floats, source: OldMesh) -> Floats:
+        """The old function by new cell, point and component."""
         local, answer, size = self._local, answer_of(old), self._samples.ufl_shape[0]
         cells, count = np.arange(len(local.cells)), len(self._fine.weights)
         values = np.empty((len(cells), count, size))
         batches = int(largest(local.comm, 1.0 * len(cells) * count)) // _POINTS_PER_BATCH + 1
         for some in np.array_split(cells, batches):
-            found = evaluator.evaluate(self._fine.points_in(positions, some), answer, size, np.inf)
+            found = source.values(
+                old, answer, self._fine.points_in(positions, some), np.repeat(some, count)
+            )
             values[some] = found.reshape(-1, count, size)
-        before = local.positions()
-        with shared_errors(local.comm):
-            holders = np.repeat(cells, len(self._exact.weights))
-            exact = answer(self._exact.points_in(before, cells), holders)
-        measures, flat = self._fine.measures(positions).ravel(), values.reshape(-1, size)
-        sums = (
-            self._exact.measures(before).ravel() @ exact,
-            measures @ flat,
-            measures @ np.abs(flat),
-        )
-        wanted, found, absolute = reduced(local.comm, sums)
-        if anywhere(local.comm, not np.isfinite([wanted, absolute]).all()):
-            raise ValueError("A function for move() is not finite, so it has no integral to keep.")
-        # What the rule has missed, or a curved boundary has cut off, goes where the function is.
-        if not absolute.all():
-            values += np.where(absolute > 0, 0, wanted / reduced(local.comm, measures.sum()))
-        return values + np.abs(values) * (wanted - found) / np.where(absolute > 0, absolute, np.inf)
+        return values
 
-    def apply(self, old: fem.Function, positions: Floats, evaluator: Evaluator) -> Floats:
-        """The owned dofs of a function's projection onto the mesh with its nodes there."""
-        local, values, dofmap = (
-            self._local,
-            self._sampled(old, positions, evaluator),
-            self._space.dofmap,
+    def _with_old_integrals(
+        self, old: fem.Function, values: Floats, positions: Floats, regions: Indices | None
+    ) -> Floats:
+        """Change the samples so that they have the old function's integrals, in each region.
+
+        What the rule has missed, or a curved boundary has cut off, goes where the function is.
+        """
+        local, before = self._local, self._local.positions()
+        cells, count = np.arange(len(local.cells)), len(self._exact.weights)
+        with shared_errors(local.comm):
+            exact = answer_of(old)(self._exact.points_in(before, cells), np.repeat(cells, count))
+        regions = np.zeros(len(cells), np.int64) if regions is None else regions
+        num_regions = int(largest(local.comm, regions.astype(float))) + 1
+
+        def integrals(measures: Floats, samples: Floats) -> Floats:
+            sums = np.zeros((num_regions, values.shape[2]))
+            np.add.at(sums, regions, np.einsum("cq,cqk->ck", measures, samples))
+            return np.asarray(reduced(local.comm, sums))
+
+        measures = self._fine.measures(positions)
+        wanted = integrals(self._exact.measures(before), exact.reshape(-1, count, values.shape[2]))
+        missing = wanted - integrals(measures, values)
+        if not np.isfinite(missing).all():
+            raise ValueError("A function for move() is not finite, so it has no integral to keep.")
+        weights = np.abs(values) + (integrals(measures, np.abs(values)) == 0)[regions, None]
+        return np.asarray(
+            values + weights * (missing / integrals(measures, weights))[regions, None]
         )
+
+    def apply(self, old: fem.Function, positions: Floats, source: OldMesh) -> Floats:
+        """The owned dofs of a function's projection onto the mesh with its nodes there."""
+        local, dofmap = self._local, self._space.dofmap
+        values = self._sampled(old, positions, source)
+        values = self._with_old_integrals(old, values, positions, source.regions_of(old))
         dofs = self._samples.function_space.dofmap.list[: len(values)]
         self._samples.x.array.reshape(-1, values.shape[2])[dofs] = values
         with moved_to(local.mesh, local.geometry(positions)):
@@ -150,14 +163,14 @@ class Projector:
             W, dofs = (V, None) if part is function else part.function_space.collapse()
             self._parts.append((_Projection(local, W), None if dofs is None else np.ravel(dofs)))
 
-    def projected(self, function: fem.Function, positions: Floats, evaluator: Evaluator) -> Floats:
+    def projected(self, function: fem.Function, positions: Floats, source: OldMesh) -> Floats:
         """The dof values of the projection onto the mesh with its nodes at these positions.
 
-        `evaluator` is for the mesh as it lies now. The mesh and the function stay unchanged.
+        The mesh and the function stay unchanged.
         """
         result = fem.Function(self.space, dtype=function.x.array.dtype)
         for part, (projection, dofs) in zip(parts(function), self._parts, strict=True):
-            owned = projection.apply(part, positions, evaluator)
+            owned = projection.apply(part, positions, source)
             result.x.array[slice(len(owned)) if dofs is None else dofs[: len(owned)]] = owned
         result.x.scatter_forward()
         return result.x.array

@@ -12,15 +12,16 @@ from .._base.parallel import deferred_interrupts, shared_errors, warn_everywhere
 from .._base.timing import Stopwatch, event
 from .._data.domains import check_embedding
 from .._data.nodal import Data
-from .._mesh.evaluation import Evaluator
-from .._movement.carrying import check_carried, interpolated
+from .._movement.carrying import OldMesh, check_carried, interpolated
+from .._movement.deformed import present_state
+from .._movement.descent import Descent
 from .._movement.energy import Energy
 from .._movement.local_mesh import LocalMesh, check_movable
-from .._movement.minimization import Minimization
 from .._movement.monitor import check_monitor, read_monitor
 from .._movement.projection import Projector
 from .._movement.regions import Regions, check_fixed, check_tags
-from .._movement.state import Connectivity, State, first_state, present_state
+from .._movement.stages import moved
+from .._movement.state import Parts, State, first_state
 from .._solver.newton import Newton, NewtonFailure
 from .._solver.snes import Limits, Solver
 from . import arguments
@@ -43,8 +44,8 @@ class MoveReport(Report):
 
     Attributes:
         refinements: Always 0, since the mover refines no copy of the mesh.
-        spread_before: The deviation over the mean, among the cells, of the monitor's integral over
-            a cell per that cell's first volume. It is 0 for a perfect mesh.
+        spread_before: Among the cells, the standard deviation over the mean of the monitor's
+            integral over a cell per that cell's first volume. It is 0 for a perfect mesh.
         spread_after: The same after the move.
     """
 
@@ -101,9 +102,10 @@ class MeshMover(LifeCycle):
             )
             check_embedding("The mesh", msh, local.dimension)
             local.check_positions(local.positions())
-            self._mesh = Connectivity(local, Regions(local, tags, fixed))
-            self._state = first_state(self._mesh, local.positions())
-            self._monitor, self._displacement = monitor, np.zeros_like(self._state.positions)
+            self._parts = Parts(local, Regions(local, tags, fixed))
+            self._state = first_state(self._parts, local.positions())
+            self._monitor = monitor
+            self._displacement = np.zeros_like(self._state.positions)
             self._projectors: list[Projector] = []
             self._report: MoveReport | None = None
             self._solver = Solver(self._comm, options, Limits(), symmetric=True)
@@ -180,21 +182,21 @@ class MeshMover(LifeCycle):
         """The state after a move, and its report."""
         watch, local, options = Stopwatch(), self._local, self._options
         with watch.timing("data"):
-            state = present_state(self._mesh, self._state)
+            state = present_state(self._parts, self._state)
             monitor = read_monitor(self._monitor, local.mesh)
-            energy = Energy(self._mesh, state, monitor)
+            energy = Energy(self._parts, state, monitor)
             newton = Newton(self._solver, 0.0)
-            minimization = Minimization(energy, newton)
-        failure = None
+            descent = Descent(energy, newton)
+        failure, end = None, energy.before
         try:
             with watch.timing("newton"), newton.running(local.dimension * local.num_owned, 1.0):
-                state = minimization.run(state)
+                end, state = moved(descent, state)
         except NewtonFailure as error:
             failure = str(error)
         report = MoveReport(
             scheme="least squares",
-            converged=failure is None,
-            reason=failure or _REASONS[minimization.is_cut_short],
+            converged=failure is None and not descent.is_cut_short,
+            reason=failure or _REASONS[descent.is_cut_short],
             newton_iterations=len(newton.history.steps),
             linear_iterations=newton.history.linear_iterations,
             step_norms=tuple(newton.history.step_norms),
@@ -204,11 +206,11 @@ class MeshMover(LifeCycle):
             high_order_reason="a move has no such stage",
             timings=watch.timings,
             spread_before=energy.spread(energy.before),
-            spread_after=energy.spread(minimization.iterate),
+            spread_after=energy.spread(end),
         )
         if failure is not None:
             raise ConvergenceError(f"Nothing was moved: {failure}.", report)
-        if minimization.is_cut_short:
+        if descent.is_cut_short:
             warning = (
                 f"The move ended at a spread of {report.spread_after:.2g}, as snes_max_it was "
                 "reached. Move again to go on, or raise that limit."
@@ -226,9 +228,9 @@ class MeshMover(LifeCycle):
         if not functions:
             return []
         local = self._local
-        evaluator = Evaluator(local.mesh)
+        source = OldMesh(local, self._parts.regions)
         if not conserve:
-            return [interpolated(function, geometry, evaluator) for function in functions]
+            return [interpolated(function, geometry, source) for function in functions]
         # The forms of the last move's spaces are kept, since a time loop will ask for them again.
         known, self._projectors = self._projectors, []
         for function in functions:
@@ -236,7 +238,7 @@ class MeshMover(LifeCycle):
             self._projectors.append(next(same, None) or Projector(local, function))
         positions = local.positions(geometry)
         pairs = zip(self._projectors, functions, strict=True)
-        return [projector.projected(f, positions, evaluator) for projector, f in pairs]
+        return [projector.projected(f, positions, source) for projector, f in pairs]
 
     def _free(self) -> None:
         self._solver.destroy()

@@ -5,10 +5,10 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from moves import PEAK, cube, function, integral, mild, moved, quadrilaterals, ring_of
+from moves import PEAK, cube, function, integral, mild, moved, quadrilaterals, ring_of, tags_of
 
 from dolfinx_sl_ma import MeshMover
-from helpers import WORLD, domain, everywhere, square
+from helpers import WORLD, coordinates, domain, everywhere, square
 from support.monitors import gaussian
 
 both_ways = pytest.mark.parametrize("conserve", [False, True])
@@ -129,3 +129,34 @@ def test_a_bump_outlasts_forty_moves(space):
             mover.move(u, conserve=True)
     assert integral(u * ufl.dx) == pytest.approx(before, rel=1e-11)
     assert everywhere(u.x.array) == pytest.approx(1, rel=0.07)
+
+
+def test_a_linear_field_stays_exact_at_a_curved_boundary_and_others_stay_in_range():
+    msh, centre = ring_of(mesh.create_unit_square(WORLD, 5, 30)), np.zeros(2)
+    plane = function(msh, ("P", 1), lambda x: x[0] + 2 * x[1])
+    wall = function(msh, ("P", 1), lambda x: np.round(1 - np.hypot(x[0], x[1]), 12))
+    with MeshMover(msh, gaussian(centre, 0.3, 10)) as mover:
+        for angle in np.arange(5):
+            centre[:] = np.cos(angle), np.sin(angle)
+            mover.move(plane, wall)
+    assert everywhere(plane.x.array - coordinates(plane).T @ [1, 2, 0]) < 1e-11
+    assert everywhere(np.minimum(wall.x.array, 0)) == 0
+
+
+@both_ways
+@pytest.mark.parametrize("degree", [0, 1])
+def test_nothing_leaks_across_a_curved_interface(degree, conserve):
+    msh, centre = mesh.create_unit_square(WORLD, 6, 40), np.zeros(2)
+    tags = tags_of(msh, 2, lambda x: x[0] > 0.5)
+    u = fem.Function(fem.functionspace(ring_of(msh), ("DG", degree)))
+    u.x.array[u.function_space.dofmap.list] = 1000.0 ** tags.values[:, None]
+    before, parts = u.x.array.copy(), ufl.dx(domain=msh, subdomain_data=tags)
+    masses = [integral(u * parts(value)) for value in (0, 1)]
+    with MeshMover(msh, gaussian(centre, 0.3, 10), tags=tags) as mover:
+        for angle in np.arange(3):
+            centre[:] = 0.75 * np.cos(angle), 0.75 * np.sin(angle)
+            mover.move(u, conserve=conserve)
+    # The regions' areas change a little, and to keep an integral makes up for that.
+    assert everywhere(u.x.array / before - 1) < (0.03 if conserve else 1e-12)
+    if conserve:
+        assert [integral(u * parts(value)) for value in (0, 1)] == pytest.approx(masses, rel=1e-11)

@@ -90,3 +90,32 @@ def test_fixed_nodes_stay_where_the_user_has_put_them():
         for mover.monitor in (PEAK, 1.0):
             mover.move()
             assert everywhere(x[is_fixed, 0] - 0.505) < 1e-15
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_a_curved_wall_that_meets_a_free_surface_does_not_wear_away(rough):
+    """Three quarters of a ring, with one of its two straight ends as the surface."""
+    first = FirstMesh(msh := ring_of(mesh.create_unit_square(WORLD, 6, 45)))
+    x, centre = msh.geometry.x, np.zeros(2)
+    on_wall = np.isclose(np.hypot(x[:, 0], x[:, 1]), 1)
+    on_surface = (x[:, 1] == 0) & (x[:, 0] > 0.51) & ~on_wall
+    ripple = np.cos(37 * first.x[:, 0]) if rough else np.sin(2 * np.pi * first.x[:, 0])
+    with MeshMover(msh, gaussian(centre, 0.3, 5)) as mover:
+        for step, angle in enumerate(np.linspace(0, 3, 20)):
+            centre[:] = 0.75 * np.cos(angle), 0.75 * np.sin(angle)
+            mover.move()
+            x[on_surface, 1] += (-1) ** step * 1e-3 * ripple[on_surface]
+            x[:, :2] += 1e-13 * np.sin(1e3 * first.x[:, :2])  # As from a solver for the shift.
+    assert everywhere(1 - np.hypot(*x[on_wall, :2].T)) <= 1 - np.cos(0.75 * np.pi / 45) + 1e-10
+
+
+def test_a_body_that_turns_while_it_deforms_keeps_a_good_mesh():
+    x, (c, s) = (msh := square(12)).geometry.x, (np.cos(0.1), np.sin(0.1))
+    x[:, :2] -= 0.5
+    with MeshMover(msh, gaussian((0, 0), 0.2, 10)) as mover:
+        mover.move()
+        before = mover.report.spread_after
+        for _ in range(10):
+            x[:, :2] = (x[:, :2] + 1e-6 * x[:, 1::-1] ** 2) @ [[c, s], [-s, c]]
+            mover.move()
+            assert mover.report.spread_after < 1.1 * before

@@ -11,7 +11,7 @@ from dolfinx_sl_ma._movement.local_mesh import LocalMesh
 from dolfinx_sl_ma._movement.monitor import read_monitor
 from dolfinx_sl_ma._movement.parameters import Weights
 from dolfinx_sl_ma._movement.regions import Regions
-from dolfinx_sl_ma._movement.state import Connectivity, first_state
+from dolfinx_sl_ma._movement.state import Parts, first_state
 from helpers import WORLD, domain, everywhere, square
 from support import monitors
 from support.moved_meshes import FirstMesh
@@ -19,9 +19,9 @@ from support.moved_meshes import FirstMesh
 
 def energy_of(msh, monitor):
     local = LocalMesh(msh)
-    connectivity = Connectivity(local, Regions(local, [], None))
-    state = first_state(connectivity, local.positions())
-    return Energy(connectivity, state, read_monitor(monitor, msh))
+    parts = Parts(local, Regions(local, [], None))
+    state = first_state(parts, local.positions())
+    return Energy(parts, state, read_monitor(monitor, msh))
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def energy_of(msh, monitor):
 @pytest.mark.parametrize("weights", [Weights(1.0), Weights(0.01, 3.0)], ids=str)
 def test_the_gradient(make, weights):
     energy = energy_of(make(), lambda x: 3 + x[0] ** 2 - x[1] + x[2])
-    local, levels = energy.mesh.local, np.full(len(energy.mesh.local.simplices), 2)
+    local, levels = energy.parts.local, np.full(len(energy.parts.local.simplices), 2)
 
     def direction(x, projectors):
         owned = np.einsum(

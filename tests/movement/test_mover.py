@@ -219,6 +219,18 @@ def test_moves_do_not_add_up_and_later_ones_are_quick():
     assert everywhere(msh.geometry.x - fresh.geometry.x) < 0.05 / 12
 
 
+@needs_gmsh
+@pytest.mark.long
+def test_a_peak_that_circles_a_cylinder_does_not_wind_the_mesh_up():
+    centre, spreads = np.zeros(2), []
+    with MeshMover(movement_cases.channel(0.06), monitors.gaussian(centre, 0.15, 16)) as mover:
+        for angle in np.arange(0, 13, 0.15):
+            centre[:] = 0.5 + 0.33 * np.cos(angle), 0.5 + 0.33 * np.sin(angle)
+            mover.move()
+            spreads.append(mover.report.spread_after)
+    assert max(spreads) < 0.25  # Without fresh starts it is 0.37.
+
+
 def test_a_mesh_whose_cells_have_not_turned_lets_them_when_they_must():
     with MeshMover(domain("L"), lambda x: 1 + 1e-3 * x[0]) as mover:
         for height in np.linspace(1, 10, 10):
@@ -260,7 +272,7 @@ def test_other_linear_solvers(options):
 def test_a_dropped_mover_is_freed():
     mover = MeshMover(msh := square(6), mild)
     mover.move(function(msh, ("P", 1), mild), conserve=True)
-    parts = [weakref.ref(part) for part in (mover, mover._solver, mover._mesh)]
+    parts = [weakref.ref(part) for part in (mover, mover._solver, mover._parts)]
     del mover
     gc.collect()
     assert [part() for part in parts] == [None] * 3

@@ -65,7 +65,7 @@ def test_too_few_steps():
     assert everywhere(msh.geometry.x - first) == 0
     with pytest.warns(UserWarning, match="Move again"):
         report = moved(msh, bell(), petsc_options={"snes_max_it": 10})
-    assert report.newton_iterations == 10
+    assert (report.newton_iterations, report.converged) == (10, False)
     assert report.spread_after < 0.2 * report.spread_before
 
 
