@@ -284,9 +284,8 @@ def front(page: Page, folder: Path) -> None:
         ]
         for error in errors:
             fixed, moving = (_time_for(some, error) for some in runs)
-            page.row(
-                viscosity, ranks, error, f"{fixed:.2g}", f"{moving:.2g}", f"{fixed / moving:.2g}"
-            )
+            figures = (f"{x:.2g}".replace("nan", "–") for x in (fixed, moving, fixed / moving))
+            page.row(viscosity, ranks, error, *figures)
 
 
 if __name__ == "__main__":

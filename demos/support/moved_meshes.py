@@ -29,10 +29,15 @@ def _nearest(simplices: Any, points: Any) -> Any:
 
 
 def _distances(points: Any, facets: Any) -> Any:
-    """The distance from each point to the nearest of the facets."""
-    count = min(32, len(facets))
-    near = KDTree(facets.mean(axis=1)).query(points, np.arange(count) + 1)[1]
-    return _nearest(facets[near.ravel()], points.repeat(count, axis=0)).reshape(-1, count).min(1)
+    """The distance from each point to the facets. All but the 200 largest may be too large."""
+    tree, distances, some = KDTree(facets.mean(axis=1)), np.empty(len(points)), slice(None)
+    # The nearest facet may be a long one, whose centre is far away.
+    for count in (min(32, len(facets)), len(facets)):
+        near = tree.query(points[some], np.arange(count) + 1)[1]
+        pairs = _nearest(facets[near.ravel()], points[some].repeat(count, axis=0))
+        distances[some] = pairs.reshape(-1, count).min(axis=1)
+        some = np.argsort(distances)[-200:]
+    return distances
 
 
 class FirstMesh:
