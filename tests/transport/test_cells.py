@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
+from dolfinx_sl_ma._laguerre.diagram import Diagram
+from dolfinx_sl_ma._laguerre.running_sums import RunningSums
 from dolfinx_sl_ma._mesh.site_tree import kd_order, legendre_transform
-from dolfinx_sl_ma._schemes.cells.diagram import Diagram
 from dolfinx_sl_ma._schemes.cells.operator import CellEquations
-from dolfinx_sl_ma._schemes.cells.running_sums import RunningSums
 from helpers import WORLD, everywhere, parallel
 
 both_dimensions = pytest.mark.parametrize("d", [2, 3])

@@ -8,9 +8,10 @@ from scipy.sparse import csr_array
 
 from ..._base.arrays import EPS, Floats
 from ..._base.parallel import anywhere, largest, reduced
+from ..._laguerre.diagram import Cells, Diagram
+from ..._laguerre.halo import KnownSites
+from ..._laguerre.running_sums import RunningSums
 from ..._solver.system import AGGREGATE_SIZE, Aggregates, Linear
-from .diagram import Cells, Diagram
-from .halo import KnownSites
 from .parameters import (
     KRYLOV_RTOL,
     LEAST_FRACTION,
@@ -18,7 +19,6 @@ from .parameters import (
     STAGE_TOLERANCE,
     TIGHTEST_KRYLOV_RTOL,
 )
-from .running_sums import RunningSums
 
 _ROUNDING = 2 * EPS  # Of a height.
 

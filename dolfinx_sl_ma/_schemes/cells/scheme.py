@@ -15,9 +15,10 @@ import numpy as np
 from ..._base.arrays import Floats, Indices
 from ..._base.parallel import anywhere, largest, reduced
 from ..._data.raster import Raster, blurred
+from ..._laguerre.diagram import Diagram
+from ..._laguerre.running_sums import RunningSums
 from ..._mesh.site_tree import kd_order
 from ..._solver.newton import Newton, NewtonFailure
-from .diagram import Diagram
 from .operator import CellEquations
 from .parameters import (
     FLOOR,
@@ -29,7 +30,6 @@ from .parameters import (
     TOLERANCE,
     WIDEST_BLUR,
 )
-from .running_sums import RunningSums
 
 # With less than this fraction of its site's mass, a cell counts as empty.
 _EMPTY = 1e-3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._base.arrays import Floats, Indices, Rows
-from ..._base.jit import helper, kernel
-from ..._mesh.polygons import pixel_at
+from .._base.arrays import Floats, Indices, Rows
+from .._base.jit import helper, kernel
+from .._mesh.polygons import pixel_at
 from .running_sums import RunningSums, add_moments
 from .search import Search, Sites, begin_search, next_cut
 

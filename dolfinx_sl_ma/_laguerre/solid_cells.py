@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats, Indices, Rows
-from ..._base.jit import helper, inlined, kernel
-from ..._mesh.polygons import pixel_range, split
+from .._base.arrays import Floats, Indices, Rows
+from .._base.jit import helper, inlined, kernel
+from .._mesh.polygons import pixel_range, split
 from .running_sums import RunningSums, add_moments
 from .search import Search, Sites, begin_search, next_cut
 

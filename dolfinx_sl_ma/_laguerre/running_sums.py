@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats, Indices
-from ..._base.jit import inlined
+from .._base.arrays import Floats, Indices
+from .._base.jit import inlined
 from .search import Point
 
 

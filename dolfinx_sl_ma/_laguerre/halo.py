@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._base.arrays import Floats, Indices, Mask
-from ..._mesh.site_tree import CENTRE, HALF_WIDTH, LEVEL, SLOPE, site_tree, with_heights
+from .._base.arrays import Floats, Indices, Mask
+from .._mesh.site_tree import CENTRE, HALF_WIDTH, LEVEL, SLOPE, site_tree, with_heights
 
 # All ranks together have about 2¹⁰ blocks, but each has at least 2⁴.
 _ALL_DEPTH, _LEAST_DEPTH = 10, 4

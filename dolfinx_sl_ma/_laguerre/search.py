@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import EPS, Floats, Indices, Mask
-from ..._base.jit import helper, inlined
-from ..._mesh.site_tree import CENTRE, HALF_WIDTH, LEVEL, MAX_DEPTH, SLOPE, SiteTree, is_leaf
+from .._base.arrays import EPS, Floats, Indices, Mask
+from .._base.jit import helper, inlined
+from .._mesh.site_tree import CENTRE, HALF_WIDTH, LEVEL, MAX_DEPTH, SLOPE, SiteTree, is_leaf
 
 Point = tuple[float, ...]
 # Sites and vertices have a size of about 1. On a regular grid many planes meet in one vertex, and

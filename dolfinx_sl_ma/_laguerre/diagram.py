@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._base.arrays import Floats, Indices, Mask, Rows
-from ..._base.parallel import anywhere, shared_errors
-from ..._base.timing import event
-from ..._mesh.site_tree import kd_order, site_tree, with_heights
+from .._base.arrays import Floats, Indices, Mask, Rows
+from .._base.parallel import anywhere, shared_errors
+from .._base.timing import event
+from .._mesh.site_tree import kd_order, site_tree, with_heights
 from . import planar_cells, solid_cells
 from .halo import Halo
 from .running_sums import RunningSums
