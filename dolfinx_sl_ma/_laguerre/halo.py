@@ -7,6 +7,7 @@ block does. If one does, the block is fetched.
 """
 
 from itertools import product
+from typing import Any
 
 from mpi4py import MPI
 
@@ -31,7 +32,7 @@ class KnownSites:
         requests = comm.alltoall(np.split(foreign, foreign.searchsorted(starts[1:-1])))
         self._comm, self._sent = comm, [numbers - first for numbers in requests]
 
-    def gather(self, owned: Floats) -> Floats:
+    def gather(self, owned: Any) -> Any:
         """Extend values, or rows of them, at the owned sites to the known ones."""
         parts = self._comm.alltoall([owned[sent] for sent in self._sent])
         parts[self._comm.rank] = owned

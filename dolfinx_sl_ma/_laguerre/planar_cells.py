@@ -80,19 +80,20 @@ def _integrate_edge(
 def integrate_cells(
     sites: Sites,
     chosen: Indices,
+    heights: Floats,
     sums: RunningSums,
     search: Search,
     masses: Floats,
     moments: Floats,
     facets: Rows,
 ) -> None:
-    """Find the mass, the moments and the facets of each chosen site's cell. See `Cells`."""
+    """Find the mass, the moments and the facets of the chosen sites' cells, at these heights."""
     tree, pitch, room = sites.tree, sums.pitch, len(search.excess)
     vertices, across = np.empty((room, 2)), np.empty(room, np.int64)
     entry = facets.offsets[0] = 0
     for row in range(len(chosen)):
         i, count = chosen[row], 4
-        site, height = (tree.sites[i, 0], tree.sites[i, 1]), tree.heights[i]
+        site, height = (tree.sites[i, 0], tree.sites[i, 1]), heights[row]
         for k in range(count):
             across[k] = -1
             for axis in range(2):

@@ -11,7 +11,9 @@ import numpy as np
 
 from .._base.arrays import EPS, Floats, Indices, Mask
 from .._base.jit import helper, inlined
+from .._mesh.marching import position
 from .._mesh.site_tree import CENTRE, HALF_WIDTH, LEVEL, MAX_DEPTH, SLOPE, SiteTree, is_leaf
+from .sight import Walls, is_hidden
 
 Point = tuple[float, ...]
 # Sites and vertices have a size of about 1. On a regular grid many planes meet in one vertex, and
@@ -27,11 +29,15 @@ class Sites(NamedTuple):
     Attributes:
         columns: For each site of the tree its column in the Jacobian, or -1 for a stand-in.
         cutting: Is set for the stand-ins that would cut a cell.
+        walls: A site does not cut the cell of one from which these hide it.
+        aims: The point at which each site is looked for.
     """
 
     tree: SiteTree
     columns: Indices
     cutting: Mask
+    walls: Walls
+    aims: Floats
 
 
 class Search(NamedTuple):
@@ -40,7 +46,8 @@ class Search(NamedTuple):
     Attributes:
         boxes: A stack of the boxes that are yet to be looked at.
         stand_ins: The stand-ins that would have cut the cell when they were found.
-        counters: The lengths of these two lists, the next site of the present leaf, and its end.
+        counters: The lengths of these two lists, the next site of the present leaf, its end, and
+            the cell's own site.
         excess: At each vertex, by how much the site that was last found exceeds the cell's own.
     """
 
@@ -52,7 +59,7 @@ class Search(NamedTuple):
     @staticmethod
     def for_cells(num_sites: int, num_vertices: int) -> "Search":
         """Allocate for cells with so many vertices at most."""
-        boxes, stand_ins, counters = (np.empty(n, np.int64) for n in (MAX_DEPTH, num_sites, 4))
+        boxes, stand_ins, counters = (np.empty(n, np.int64) for n in (MAX_DEPTH, num_sites, 5))
         return Search(boxes, stand_ins, counters, np.empty(num_vertices))
 
 
@@ -64,7 +71,7 @@ def begin_search(search: Search, tree: SiteTree, i: int) -> None:
         box = 2 * box + (i >= tree.ranges[2 * box, 1])
         search.boxes[top], top = box ^ 1, top + 1
     counters = search.counters
-    counters[0], counters[1] = top, 0
+    counters[0], counters[1], counters[4] = top, 0, i
     counters[2], counters[3] = tree.ranges[box, 0], tree.ranges[box, 1]
 
 
@@ -105,21 +112,27 @@ def _nearer_half(boxes: Floats, box: int, site: Point) -> int:
     return 2 * box + (lead > 0)
 
 
+@helper
+def _is_hidden(sites: Sites, i: int, j: int) -> bool:
+    return is_hidden(sites.walls, position(sites.aims, i), position(sites.aims, j))
+
+
 @inlined
 def next_cut(
     search: Search, sites: Sites, site: Point, height: float, vertices: Floats, count: int
 ) -> int:
     """The next site that cuts the cell with these `count` vertices, or -1 if none is left."""
     tree, (stack, stand_ins, counters, excess) = sites.tree, search
-    top, first, stop = counters[0], counters[2], counters[3]
+    top, first, stop, own = counters[0], counters[2], counters[3], counters[4]
     while True:
         for j in range(np.uint32(first), np.uint32(stop)):
             if _cuts(tree, j, site, height, vertices, count, excess):
-                if sites.columns[j] >= 0:
+                if sites.columns[j] < 0:
+                    stand_ins[counters[1]] = j
+                    counters[1] += 1
+                elif j != own and not (len(sites.aims) and _is_hidden(sites, own, j)):
                     counters[0], counters[2], counters[3] = top, j + 1, stop
                     return int(j)
-                stand_ins[counters[1]] = j
-                counters[1] += 1
         first = stop
         if top == 0:
             break

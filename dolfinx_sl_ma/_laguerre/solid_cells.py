@@ -136,13 +136,14 @@ def _integrate_facet(
 def integrate_cells(
     sites: Sites,
     chosen: Indices,
+    heights: Floats,
     sums: RunningSums,
     search: Search,
     masses: Floats,
     moments: Floats,
     facets: Rows,
 ) -> None:
-    """Find the mass, the moments and the facets of each chosen site's cell. See `Cells`."""
+    """Find the mass, the moments and the facets of the chosen sites' cells, at these heights."""
     tree, pitch, room = sites.tree, sums.pitch, len(search.excess)
     vertices, polygons = np.empty((room, 3)), np.empty((4, room, 3))
     neighbours, across = np.empty((room, 3), np.int64), np.empty((room, 3), np.int64)
@@ -150,7 +151,7 @@ def integrate_cells(
     entry = facets.offsets[0] = 0
     for row in range(len(chosen)):
         i, count = chosen[row], 8
-        site, height = (tree.sites[i, 0], tree.sites[i, 1], tree.sites[i, 2]), tree.heights[i]
+        site, height = (tree.sites[i, 0], tree.sites[i, 1], tree.sites[i, 2]), heights[row]
         for k in range(count):
             for axis in range(3):
                 vertices[k, axis] = _CORNERS[k, axis] * sums.shape[axis] * pitch[axis]

@@ -41,7 +41,7 @@ def dot(a: Vector, b: Vector) -> float:
 
 
 @helper
-def _cramer(a: Vector, b: Vector, c: Vector, x: Vector, arm: Vector) -> AlongArm:
+def cramer(a: Vector, b: Vector, c: Vector, x: Vector, arm: Vector) -> AlongArm:
     """Compute `coordinates` in the simplex with the corners 0, a, b and c, by Cramer's rule."""
     p, q, r = _cross(b, c), _cross(c, a), _cross(a, b)
     scale = 1 / dot(a, p)
@@ -57,7 +57,7 @@ def coordinates(points: Floats, cells: Indices, cell: int, x: Vector, arm: Vecto
     a = minus(position(points, cells[cell, 1]), origin)
     b = minus(position(points, cells[cell, 2]), origin)
     c = minus(position(points, cells[cell, 3]), origin) if cells.shape[1] == 4 else (0.0, 0.0, 1.0)
-    return _cramer(a, b, c, minus(x, origin), arm)
+    return cramer(a, b, c, minus(x, origin), arm)
 
 
 @inlined
