@@ -1,10 +1,12 @@
 """Evaluate and differentiate right-hand sides that depend on u and ∇u."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.special import ndtri
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -12,13 +14,38 @@ from ufl.classes import Grad
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats
+from .._base.parallel import anywhere, reduced, warn_everywhere
 from .._mesh.nodes import Nodes
 from .expression import VertexExpression
 from .right_hand_side import as_f, check_values
-from .units import Plane, Units
+from .units import Plane, Units, bowl_depth
 
 # f at the owned nodes, and its derivatives by the value and by the gradient there.
 Linearized = tuple[Floats, Floats, Floats]
+
+# f at the plane is no guide if it is off by this factor in the solution's depth.
+_FAR = 4.0
+_MAX_DOUBLINGS = 60
+# The slopes that are tried reach this factor above and below a typical one.
+_SLOPE_RANGE, _LEAST_SLOPES = 1e5, 64
+_IRRATIONALS = np.array([0.6180339887, 0.4142135624, 0.7320508076])
+# The total curvature may exceed its bound by this factor, for the error of both integrals.
+_MARGIN = 1.05
+
+
+class Estimate(NamedTuple):
+    """What can be said of a dependent f before the solve.
+
+    Attributes:
+        f: Typical values at the owned nodes.
+        depth: If positive, f is singular or misleading at the guess, and the first iterate should
+            lie so far below the plane through the boundary values.
+        is_stiff: Whether f grows so fast with u that it holds u near its zeros, as a penalty does.
+    """
+
+    f: Floats
+    depth: float = 0.0
+    is_stiff: bool = False
 
 
 def depends_on(data: Any, u: fem.Function) -> bool:
@@ -52,6 +79,7 @@ class DependentData:
         value = ufl.variable(self._value)
         gradient = [ufl.variable(component) for component in self._gradient]
         psi = remove_complex_nodes(expand_derivatives(data))
+        self._has_gradient = Grad(u) in extract_type(psi, Grad)
         psi = ufl.replace(psi, {Grad(u): ufl.as_vector(gradient), u: value})
         derivatives = [ufl.diff(psi, variable) for variable in (value, *gradient)]
         self._expression = VertexExpression(name, ufl.as_vector([psi, *derivatives]), V.mesh)
@@ -67,19 +95,61 @@ class DependentData:
         values[nodes.boundary] = 0
         return values
 
-    def read(self, nodes: Nodes, plane: Plane, guess: Floats | None) -> Floats:
-        """Estimate f for scaling, with u = `guess` or `plane`, and ∇u from `plane`. Collective."""
-        u = plane.values if guess is None else guess
-        psi = self._evaluate(nodes, u, np.tile(plane.gradient, (len(u), 1)))[:, 0]
-        return as_f(self._name, np.where(np.isfinite(psi), psi, 0), nodes.dimension)
+    def read(self, nodes: Nodes, plane: Plane, guess: Floats | None) -> Estimate:
+        """Estimate f and the solution's depth beforehand, with ∇u from `plane`. Collective."""
+        slopes = np.tile(plane.gradient, (nodes.num_owned, 1))
 
-    def linearize(self, nodes: Nodes, units: Units, v: Floats, gradient: Floats) -> Linearized:
-        """Return f and its derivatives for the scaled unknown v, with ψ cut at 0. Collective."""
+        def f_at(u: Floats) -> Floats:
+            psi = self._evaluate(nodes, u, slopes)[:, 0]
+            return np.where(np.isfinite(psi), as_f(self._name, psi, nodes.dimension), np.inf)
+
+        def depth_at(depth: float) -> float:
+            """How deep a bowl the f makes that belongs to u = plane − depth."""
+            return bowl_depth(nodes, f_at(plane.values - depth))
+
+        f = f_at(plane.values if guess is None else guess)
+        is_singular = anywhere(nodes.comm, np.isinf(f).any())
+        f = np.where(np.isinf(f), 0, f)
+        if (
+            guess is not None
+            and not is_singular
+            and not anywhere(nodes.comm, not f[nodes.interior].all())
+        ):
+            return Estimate(f)
+        first = depth_at(0.0)
+        is_deeper = is_singular or (guess is None and 0 < _FAR * first < depth_at(_FAR * first))
+        is_stiff = not is_deeper and depth_at(first / _FAR) < first / _FAR < np.inf
+        depth = (
+            _fixed_point(depth_at, first if 0 < first < np.inf else nodes.length)
+            if is_deeper or is_stiff
+            else 0
+        )
+        if not depth:
+            return Estimate(f)
+        if is_stiff:
+            return Estimate(np.full(len(f), depth / bowl_depth(nodes, np.ones(len(f)))), 0.0, True)
+        return Estimate(f_at(plane.values - depth), depth)
+
+    def linearize(
+        self,
+        nodes: Nodes,
+        units: Units,
+        v: Floats,
+        gradient: Floats,
+        typical_f: float | None = None,
+    ) -> Linearized:
+        """Return f and its derivatives for the scaled unknown v, with ψ cut at 0. Collective.
+
+        With a `typical_f`, the root of det gives way to its chord from 0 to that value.
+        """
         values = self._evaluate(nodes, units.to_u(v), units.plane.gradient + units.scale * gradient)
         psi, derivatives = values[:, 0], values[:, 1:]
         self._last_psi = psi
         f = as_f(self._name, psi, nodes.dimension)
-        if self._name == "det":
+        if typical_f is not None:
+            slope = nodes.dimension * (nodes.dimension / typical_f) ** (nodes.dimension - 1)
+            f, derivatives = slope * np.maximum(psi, 0), slope * derivatives
+        elif self._name == "det":
             with np.errstate(all="ignore"):
                 derivatives *= (f / (nodes.dimension * psi))[:, None]
         # The root, here or in the user's expression, has no derivative at 0.
@@ -90,3 +160,50 @@ class DependentData:
     def check(self, nodes: Nodes, plane: Plane) -> None:
         """Refuse a ψ that was negative or not finite at the last `linearize`. Collective."""
         check_values(self._name, self._last_psi[nodes.interior], nodes, plane, nodes.eps)
+
+    def check_total(self, nodes: Nodes, units: Units, v: Floats) -> None:
+        """Warn if det = K(x, u)/R(∇u) has ∫ K dx > ∫ R dp, which no convex u can meet. Collective.
+
+        On a convex domain ∇u is one to one, so the first integral is that of R over its range. The
+        discrete equations have a solution all the same, which sinks without end as h falls.
+        """
+        d, count = nodes.dimension, int(reduced(nodes.comm, len(nodes.interior)))
+        if not self._has_gradient or count < _LEAST_SLOPES:
+            return
+        # Each node tries one slope. Their lengths are evenly spaced in the logarithm.
+        index = sum(nodes.comm.allgather(len(nodes.interior))[: nodes.comm.rank]) + np.arange(
+            len(nodes.interior)
+        )
+        typical = np.linalg.norm(units.plane.gradient) + units.scale / nodes.length
+        lengths = typical * _SLOPE_RANGE ** (2 * (index + 0.5) / count - 1)
+        directions = ndtri((index[:, None] * _IRRATIONALS[:d] + 0.5) % 1)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + np.finfo(float).tiny
+        slopes = nodes.padded(lengths[:, None] * directions)
+        with np.errstate(all="ignore"):
+            level, steep = (
+                as_f(self._name, self._evaluate(nodes, units.to_u(v), p)[nodes.interior, 0], d) / d
+                for p in (0 * slopes, slopes)
+            )
+            known = level > 0
+            weights = lengths**d * (level / steep) ** d
+            sums = [nodes.lumped_mass[nodes.interior] @ level**d, weights[known].sum(), known.sum()]
+            total, room, tried = reduced(nodes.comm, sums)
+            room *= 2 * (d - 1) * np.pi * 2 * np.log(_SLOPE_RANGE) / tried
+        if tried >= _LEAST_SLOPES and total > _MARGIN * room:
+            warning = (
+                f"There may be no solution, and u may sink further on every finer mesh: "
+                f"{self._name} is too large for how fast it grows with |∇u|. Its total curvature "
+                f"is {total:.3g}, but a convex surface has room for {room:.3g}. Lower it, or "
+                "shrink the domain."
+            )
+            warn_everywhere(nodes.comm, [warning])
+
+
+def _fixed_point(function: Callable[[float], float], start: float) -> float:
+    """A t > 0 at which function(t) falls below t, to a factor of 2 from `start` on, or else 0."""
+    t, is_above = start, not function(start) <= start
+    for _ in range(_MAX_DOUBLINGS):
+        t *= 2 if is_above else 0.5
+        if (function(t) <= t) == is_above:
+            return t if is_above else 2 * t
+    return 0.0

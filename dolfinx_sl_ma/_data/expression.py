@@ -9,11 +9,12 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
-from ufl.classes import Indexed
+from ufl.classes import Grad, Indexed
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats
 from .._base.parallel import shared_errors
+from .._mesh.curved_cells import is_affine
 
 
 def check_scalar_on_mesh(name: str, expression: Any, msh: mesh.Mesh) -> None:
@@ -114,3 +115,23 @@ class VertexExpression:
             return np.empty(shape)
         values = self._compiled.eval(self._mesh, self._cells)
         return np.asarray(values, np.float64).reshape(shape)
+
+
+def vanishing_derivatives(**named: Any) -> list[str]:
+    """A warning for each expression that differentiates a function more often than its degree."""
+    warnings = []
+    for name, data in named.items():
+        grads = extract_type(expand_derivatives(data), Grad) if isinstance(data, Expr) else ()
+        for grad in grads:
+            order, function = 0, grad
+            while isinstance(function, Grad):
+                order, function = order + 1, function.ufl_operands[0]
+            is_polynomial = isinstance(function, fem.Function) and is_affine(
+                function.function_space.mesh
+            )
+            if is_polynomial and order > function.ufl_element().embedded_superdegree:
+                warnings.append(
+                    f"{name} holds a derivative of order {order} of a function of lower degree. "
+                    "That is 0 in every cell. Recover the derivative first, as hessian() does."
+                )
+    return warnings

@@ -74,6 +74,11 @@ class NodalData:
                 self._expression = VertexExpression(name, data, V.mesh)
 
     @property
+    def is_expression(self) -> bool:
+        """Whether the data is evaluated in each cell, by UFL."""
+        return self._expression is not None
+
+    @property
     def eps(self) -> float:
         """The precision in which the data is stored."""
         dtype = getattr(self._data, "dtype", np.float64)

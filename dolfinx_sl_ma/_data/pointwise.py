@@ -1,6 +1,6 @@
 """Turn data into a form that can be evaluated at arbitrary points, and not only at the nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
@@ -18,38 +18,45 @@ from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats
-from .._base.parallel import shared_errors
-from .expression import VertexExpression
+from .._base.parallel import shared_errors, warn_everywhere
+from .expression import VertexExpression, vanishing_derivatives
 
 Pointwise: TypeAlias = float | Callable[[Any], Any] | fem.Function
 _BATCH = 4096
 
 
-class _PointwiseExpression:
-    """A UFL expression in x and constants alone, as a callable of arbitrary points."""
+class PointwiseExpression:
+    """A UFL expression in x and constants, as a callable of arbitrary points.
 
-    def __init__(self, expression: Expr, msh: mesh.Mesh) -> None:
+    It may also hold other `fields`. The call then takes a row of values for each at each point.
+    """
+
+    def __init__(self, expression: Expr, msh: mesh.Mesh, fields: Sequence[Expr] = ()) -> None:
         # DOLFINx evaluates in cells only. So x becomes a DG0 function, with one point per cell.
         self._cells = cells = mesh.create_unit_interval(MPI.COMM_SELF, _BATCH, dtype=np.float64)
         self._dimension = msh.geometry.dim
-        space = fem.functionspace(cells, ("DG", 0, (self._dimension,)))
-        self._x = fem.Function(space, dtype=np.float64)
         stand_ins = {
             constant: fem.Constant(cells, np.asarray(constant.value, np.float64))
             for constant in extract_constants(expression)
         }
-        substituted = ufl.replace(expression, {ufl.SpatialCoordinate(msh): self._x, **stand_ins})
+        self._inputs = []
+        for field in (ufl.SpatialCoordinate(msh), *fields):
+            space = fem.functionspace(cells, ("DG", 0, field.ufl_shape))
+            self._inputs.append(stand_ins.setdefault(field, fem.Function(space, dtype=np.float64)))
+        substituted = ufl.replace(expression, stand_ins)
         origin = np.zeros((1, 1))
         self._compiled = fem.Expression(substituted, origin, comm=msh.comm, dtype=np.float64)
 
-    def __call__(self, x: Floats) -> Floats:
-        dofs, values = self._x.function_space.dofmap.list[:, 0], np.empty(x.shape[1])
-        points = self._x.x.array.reshape(-1, self._dimension)
+    def __call__(self, x: Floats, *fields: Floats) -> Floats:
+        """The values at the columns of x."""
+        values = np.empty(x.shape[1])
         for start in range(0, len(values), _BATCH):
-            batch = x[: self._dimension, start : start + _BATCH].T
-            points[dofs[: len(batch)]] = batch
-            cells = np.arange(len(batch), dtype=np.int32)
-            values[start : start + len(batch)] = self._compiled.eval(self._cells, cells).ravel()
+            batch = slice(start, start + _BATCH)
+            cells = np.arange(len(values[batch]), dtype=np.int32)
+            for function, rows in zip(self._inputs, (x[: self._dimension].T, *fields), strict=True):
+                dofs = function.function_space.dofmap.list[cells, 0]
+                function.x.array.reshape(_BATCH, -1)[dofs] = rows[batch]
+            values[batch] = self._compiled.eval(self._cells, cells).ravel()
         return values
 
 
@@ -61,6 +68,7 @@ def pointwise(name: str, data: Any, msh: mesh.Mesh, max_degree: int = 1) -> Poin
     if isinstance(data, fem.Constant):
         with shared_errors(msh.comm):
             return float(data.value)
+    warn_everywhere(msh.comm, vanishing_derivatives(**{name: data}))
     is_function = isinstance(data, fem.Function) and not data.ufl_element().is_quadrature
     if is_function or not isinstance(data, Expr):
         return data
@@ -69,7 +77,7 @@ def pointwise(name: str, data: Any, msh: mesh.Mesh, max_degree: int = 1) -> Poin
         return float(expression)
     geometric = extract_type(expression, GeometricQuantity) - {ufl.SpatialCoordinate(msh)}
     if not (geometric or extract_coefficients(expression)):
-        return _PointwiseExpression(expression, msh)
+        return PointwiseExpression(expression, msh)
     degree = 1
     if not any(f.ufl_element().is_quadrature for f in extract_coefficients(expression)):
         degree = max(min(estimate_total_polynomial_degree(expression), max_degree), 1)

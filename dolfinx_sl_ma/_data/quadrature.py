@@ -63,9 +63,17 @@ class NodeMasses(NamedTuple):
     simplices: Simplices
 
 
-def _children(d: int) -> Floats:
+def children(d: int) -> Floats:
+    """The barycentric coordinates of the corners of a simplex's 2ᵈ parts."""
     pairs = [[list(map(int, pair)) for pair in child.split()] for child in _CHILDREN[d].split(",")]
     return np.eye(d + 1)[pairs].mean(axis=2)
+
+
+def gauss_rule(d: int) -> tuple[Floats, Floats]:
+    """The barycentric coordinates and the weights of a rule of degree 3, for a simplex's mean."""
+    cell = basix.CellType.triangle if d == 2 else basix.CellType.tetrahedron
+    points, weights = basix.make_quadrature(cell, 3, basix.QuadratureType.gauss_jacobi)
+    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
 
 
 def pixel_sampler(raster: Raster) -> SimplexSampler:
@@ -84,9 +92,7 @@ def pixel_sampler(raster: Raster) -> SimplexSampler:
 def node_masses(nodes: Nodes, sample: SimplexSampler) -> NodeMasses | None:
     """Integrate adaptively. Return None if no mass is found. Collective."""
     comm, d = nodes.comm, nodes.dimension
-    cell = basix.CellType.triangle if d == 2 else basix.CellType.tetrahedron
-    reference, weights = basix.make_quadrature(cell, 3, basix.QuadratureType.gauss_jacobi)
-    rule, weights = np.column_stack([1 - reference.sum(axis=1), reference]), weights / weights.sum()
+    rule, weights = gauss_rule(d)
     x = nodes.x[nodes.cells, :d]
     sizes = measures(x)
     volume, num_cells = reduced(comm, [sizes.sum(), len(x)])
@@ -111,7 +117,7 @@ def node_masses(nodes: Nodes, sample: SimplexSampler) -> NodeMasses | None:
         total += reduced(comm, done.masses.sum())
         if not anywhere(comm, split.any()):
             break
-        corners = (_children(d) @ corners[split, None]).reshape(-1, d + 1, d + 1)
+        corners = (children(d) @ corners[split, None]).reshape(-1, d + 1, d + 1)
         cells, sizes = np.repeat(cells[split], 2**d), np.repeat(sizes[split] / 2**d, 2**d)
 
     if not total > 0:

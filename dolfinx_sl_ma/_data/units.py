@@ -86,21 +86,28 @@ def fit_planes(nodes: Nodes, g: Floats) -> tuple[Plane, Plane]:
     return whole, low
 
 
+def bowl_depth(nodes: Nodes, f: Floats) -> float:
+    """How far f makes the solution on a ball sink below its boundary values. Collective."""
+    return nodes.mean(f) * nodes.length**2 / (8 * nodes.dimension)
+
+
 class Units:
     """Converts between u and v, which has a range of about 1. Construction is collective.
 
     `planes` come from `fit_planes`. `f` holds the values at the owned nodes, and 0 on the boundary.
+    The solution is known to sink at least by `least_depth`.
 
     Attributes:
         is_plane: Whether f and g are those of an affine solution.
         resolution: The least change of v that u can represent.
     """
 
-    def __init__(self, nodes: Nodes, planes: tuple[Plane, Plane], f: Floats) -> None:
+    def __init__(
+        self, nodes: Nodes, planes: tuple[Plane, Plane], f: Floats, least_depth: float = 0.0
+    ) -> None:
         whole, low = planes
         self.plane = low
-        # How far f makes the solution on a ball sink below its boundary values.
-        depth = nodes.mean(f) * nodes.length**2 / (8 * nodes.dimension)
+        depth = max(bowl_depth(nodes, f), least_depth)
         size, rounding = low.variation + depth, EPS * low.magnitude
         if low is not whole and size <= 16 * rounding:
             # The solution is flat between the low values, and so has no size of its own.

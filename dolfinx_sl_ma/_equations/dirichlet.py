@@ -12,6 +12,7 @@ from .equation import Gradient
 
 # From v and ∇v at the owned nodes to f and its derivatives by both. Collective.
 Formula = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
+_SECANT_STEPS = 8
 
 
 class Dirichlet:
@@ -48,7 +49,9 @@ class GivenSource:
         """The values of f, whatever v is."""
         return self._f
 
-    def add_derivative(self, matrix: csr_array, by_f: Floats, patch: Patch) -> csr_array:
+    def add_derivative(
+        self, matrix: csr_array, by_f: Floats, residual: Floats, patch: Patch
+    ) -> csr_array:
         """The matrix as it is, since f does not depend on v."""
         return matrix
 
@@ -58,18 +61,39 @@ class DependentSource:
 
     is_given, needs_damping = False, False
 
-    def __init__(self, formula: Formula, positive: Mask, factor: float) -> None:
-        self._formula, self.positive, self._factor = formula, positive, factor
+    def __init__(self, formula: Formula, positive: Mask, factor: float, root: int = 1) -> None:
+        """F is the `root`-th root of a smooth function: 1 if the user has given f itself."""
+        self._formula, self.positive, self._factor, self._root = formula, positive, factor, root
 
     def evaluate(self, v: Floats, gradient: Callable[[], Gradient]) -> Floats:
         """The values of f for v and its gradient. Collective."""
         self._gradient = gradient()
-        f, self._by_value, self._by_gradient = self._formula(v, self._gradient.values)
-        return self._factor * f
+        self._f, self._by_value, self._by_gradient = self._formula(v, self._gradient.values)
+        return self._factor * self._f
 
-    def add_derivative(self, matrix: csr_array, by_f: Floats, patch: Patch) -> csr_array:
+    def add_derivative(
+        self, matrix: csr_array, by_f: Floats, residual: Floats, patch: Patch
+    ) -> csr_array:
         """The matrix plus `by_f` times the derivative of the last f by v."""
         by_f, rows = self._factor * by_f, np.arange(len(by_f))
-        diagonal = (by_f * self._by_value, (rows, rows + patch.owned.start))
+        slopes = by_f * self._by_value * self._secant_over_tangent(by_f, residual)
+        diagonal = (slopes, (rows, rows + patch.owned.start))
         through_gradient = self._gradient.derivative(by_f[:, None] * self._by_gradient)
         return matrix + through_gradient + csr_array(diagonal, matrix.shape)
+
+    def _secant_over_tangent(self, by_f: Floats, residual: Floats) -> Floats:
+        """A factor on ∂f/∂v, which gives the secant to where a node would sink alone.
+
+        The tangent of a root overshoots its zero, beyond which f has no slope to lead back. The
+        factor tends to 1 with the residual, so the convergence stays quadratic.
+        """
+        n, ratios = self._root, np.ones(len(residual))
+        some = np.flatnonzero((self._by_value > 0) & (self._f > 0) & (residual > 0) & (n > 1))
+        # A node that sinks by depth · (1 − zⁿ) has z times its f.
+        depth, term = self._f[some] / (n * self._by_value[some]), (by_f * self._f)[some]
+        z = np.ones(len(some))
+        for _ in range(_SECANT_STEPS):
+            left = residual[some] - depth * (1 - z**n) - term * (1 - z)
+            z = np.maximum(z - left / (n * depth * z ** (n - 1) + term + np.finfo(float).tiny), 0)
+        ratios[some] = n / sum(z**k for k in range(n))
+        return ratios

@@ -1,23 +1,27 @@
 """The Dirichlet problem: read the user's data as a `NodalProblem`, and have a scheme solve it."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Mask
+from .._base.parallel import anywhere, largest, reduced
 from .._data.conditions import BoundaryConditions
 from .._data.dependent import DependentData, depends_on
+from .._data.given_det import GivenDet
 from .._data.nodal import NodalData
+from .._data.placed_masses import nodal_masses
+from .._data.point_masses import PointMasses
 from .._data.right_hand_side import as_f, check_values
-from .._data.units import Units, fit_planes
+from .._data.units import Plane, Units, fit_planes
 from .._mesh.nodes import Nodes
 from .._solver.newton import Newton, NewtonFailure
 from .continuation import solve_by_continuation
 from .dirichlet import DependentSource, Dirichlet, GivenSource
 from .equation import Source
 from .problem import NodalProblem, Scheme, State
+from .subgradients import Subgradients
 
 _NO_SOLUTION = (
     "it got as far as {reached} of f, where {reason}. A right-hand side that grows with |∇u| or "
@@ -33,43 +37,117 @@ class ScaledProblem(NamedTuple):
     g: Floats
 
 
-def read_g(data: NodalData | BoundaryConditions, nodes: Nodes) -> Floats:
-    """The Dirichlet values at the owned nodes, and 0 inside. Collective."""
-    boundary, g = np.flatnonzero(nodes.boundary), np.zeros(nodes.num_owned)
-    g[boundary] = data.read(nodes, boundary)
+class Constraints(NamedTuple):
+    """What a Dirichlet problem has besides its right-hand side, at the owned nodes.
+
+    Attributes:
+        g: The Dirichlet values, and 0 inside.
+        obstacle: An upper bound for u, or None. It is infinite on the boundary.
+        masses: The point masses that each node has got, or None.
+    """
+
+    g: Floats
+    obstacle: Floats | None = None
+    masses: Floats | None = None
+
+
+def read_constraints(
+    nodes: Nodes,
+    g: NodalData | BoundaryConditions,
+    obstacle: NodalData | None,
+    point_masses: PointMasses | None,
+) -> Constraints:
+    """Read and check them. On the boundary u is the lower of g and the obstacle. Collective."""
+    boundary, values = np.flatnonzero(nodes.boundary), np.zeros(nodes.num_owned)
+    values[boundary], bound = g.read(nodes, boundary), None
+    if obstacle is not None:
+        bound = obstacle.read(nodes, np.arange(nodes.num_owned))
+        nodes.refuse(
+            np.flatnonzero(~(bound > -np.inf)),
+            "obstacle is NaN or −∞ at {count} node(s), one of them at {where}. Give it a value "
+            "everywhere: +∞ where there is no obstacle.",
+        )
+        values[boundary], bound[boundary] = np.minimum(values, bound)[boundary], np.inf
     nodes.refuse(
-        np.flatnonzero(~np.isfinite(g)),
-        f"{data.name} is not finite at {{count}} boundary node(s), one of them at "
+        np.flatnonzero(~np.isfinite(values)),
+        f"{g.name} is not finite at {{count}} boundary node(s), one of them at "
         "{where}. Give finite Dirichlet values on the whole boundary.",
     )
-    return g
+    masses = None if point_masses is None else nodal_masses(nodes, point_masses)
+    return Constraints(values, bound, masses)
+
+
+def _with_masses(nodes: Nodes, f: Floats, masses: Floats | None) -> Floats:
+    """The f whose det is larger by the masses' densities."""
+    if masses is None:
+        return f
+    d = nodes.dimension
+    return np.where(masses > 0, d * ((f / d) ** d + masses / nodes.lumped_mass) ** (1 / d), f)
+
+
+def _units(
+    nodes: Nodes, planes: tuple[Plane, Plane], f: Floats, gathered: Mask, given: Constraints
+) -> Units:
+    """Units for a u that sinks by f, by the mass at the `gathered` nodes, or to the obstacle."""
+    d, comm = nodes.dimension, nodes.comm
+    mass = reduced(comm, nodes.lumped_mass[gathered] @ (f[gathered] / d) ** d)
+    # A cone over a ball is about so deep.
+    depth = (mass / (d + 1)) ** (1 / d) * nodes.length / 2
+    if given.obstacle is not None:
+        depth = max(depth, largest(comm, planes[1].values - given.obstacle))
+    return Units(nodes, planes, f, depth)
 
 
 def _scaled(
-    nodes: Nodes, units: Units, source: Source, g: Floats, typical_f: Floats, curvature: float
+    nodes: Nodes,
+    units: Units,
+    source: Source,
+    given: Constraints,
+    gathered: Mask,
+    typical_f: Floats,
+    curvature: float,
 ) -> ScaledProblem:
-    """Put the problem together. The last three arguments are in the user's units."""
-    boundary, start = nodes.boundary, np.where(nodes.boundary, units.to_v(g), 0.0)
+    """Put the problem together. The last two arguments are in the user's units."""
+    boundary, start = nodes.boundary, np.where(nodes.boundary, units.to_v(given.g), 0.0)
     sizes = typical_f / units.scale, curvature / units.scale
-    problem = NodalProblem(nodes, source, Dirichlet(boundary, start), start, *sizes)
-    return ScaledProblem(problem, units, g)
+    problem = NodalProblem(
+        nodes,
+        source,
+        Dirichlet(boundary, start),
+        start,
+        *sizes,
+        subgradients=Subgradients(nodes, gathered)
+        if anywhere(nodes.comm, gathered.any())
+        else None,
+        obstacle=None if given.obstacle is None else units.to_v(given.obstacle),
+    )
+    return ScaledProblem(problem, units, given.g)
 
 
 class GivenRightHandSide:
     """The user's `f` or `det`, if it does not depend on u. All collective."""
 
-    def __init__(self, name: str, data: Any, u: fem.Function) -> None:
-        self._data = NodalData(name, data, u.function_space)
+    def __init__(self, name: str, data: Any, u: fem.Function, integrates: bool) -> None:
+        """Unless it `integrates` the peaks of det, it reads the values at the nodes alone."""
+        V = u.function_space
+        self._peaks = GivenDet(name, data, V) if integrates else None
+        self._data = self._peaks.nodal if self._peaks else NodalData(name, data, V)
 
-    def read(self, nodes: Nodes, g: Floats, guess: Floats | None) -> ScaledProblem:
+    def read(self, nodes: Nodes, given: Constraints, guess: Floats | None) -> ScaledProblem:
         """The problem with this right-hand side as it is now."""
-        whole, low = planes = fit_planes(nodes, g)
+        whole, low = planes = fit_planes(nodes, given.g)
         name, eps = self._data.name, max(nodes.eps, self._data.eps)
         values = self._data.read(nodes, nodes.interior, keep_negative=True)
+        gathered = np.zeros(nodes.num_owned, bool)
+        if self._peaks is not None:
+            values, gathered = self._peaks.with_peaks(nodes, values)
         check_values(name, values, nodes, low if low.variation else whole, eps)
-        f = nodes.padded(as_f(name, values, nodes.dimension))
-        units = Units(nodes, planes, f)
-        return _scaled(nodes, units, GivenSource(f / units.scale), g, f, whole.curvature)
+        f = _with_masses(nodes, nodes.padded(as_f(name, values, nodes.dimension)), given.masses)
+        gathered = gathered if given.masses is None else gathered | (given.masses > 0)
+        units = _units(nodes, planes, f, gathered, given)
+        return _scaled(
+            nodes, units, GivenSource(f / units.scale), given, gathered, f, whole.curvature
+        )
 
     def solve(
         self, scaled: ScaledProblem, scheme: Scheme, state: State | None, newton: Newton
@@ -83,18 +161,44 @@ class DependentRightHandSide:
     """The user's `f` or `det`, if it depends on u or ∇u. All collective."""
 
     def __init__(self, name: str, data: Any, u: fem.Function) -> None:
-        self._data = DependentData(name, data, u)
+        self._data, self._is_det = DependentData(name, data, u), name == "det"
 
-    def _source(self, nodes: Nodes, units: Units, factor: float) -> DependentSource:
-        return DependentSource(partial(self._data.linearize, nodes, units), ~nodes.boundary, factor)
+    def _source(
+        self, nodes: Nodes, units: Units, factor: float, typical_f: float | None = None
+    ) -> DependentSource:
+        d, masses = nodes.dimension, self._masses
 
-    def read(self, nodes: Nodes, g: Floats, guess: Floats | None) -> ScaledProblem:
+        def formula(v: Floats, gradient: Floats) -> tuple[Floats, Floats, Floats]:
+            f, by_value, by_gradient = self._data.linearize(nodes, units, v, gradient, typical_f)
+            if masses is None:
+                return f, by_value, by_gradient
+            total = _with_masses(nodes, f, masses / units.scale**d)
+            slopes = np.divide(f, total, out=np.ones(len(f)), where=masses > 0) ** (d - 1)
+            return total, slopes * by_value, slopes[:, None] * by_gradient
+
+        is_stiff_root = self._is_det and self._estimate.is_stiff and typical_f is None
+        return DependentSource(formula, ~nodes.boundary, factor, d if is_stiff_root else 1)
+
+    def read(self, nodes: Nodes, given: Constraints, guess: Floats | None) -> ScaledProblem:
         """The problem with this right-hand side, in units that suit it at the `guess` for u."""
-        whole, low = planes = fit_planes(nodes, g)
-        units = Units(nodes, planes, self._data.read(nodes, low, guess))
+        whole, low = planes = fit_planes(nodes, given.g)
+        self._masses = masses = given.masses
+        gathered = np.zeros(nodes.num_owned, bool) if masses is None else masses > 0
+        f, depth, _ = self._estimate = self._data.read(nodes, low, guess)
+        units = _units(nodes, planes, _with_masses(nodes, f, masses), gathered, given)
         # Take f to be that of a round bowl with these boundary values.
         typical_f = np.full(nodes.num_owned, nodes.dimension * whole.curvature or 1.0)
-        return _scaled(nodes, units, self._source(nodes, units, 1.0), g, typical_f, whole.curvature)
+        scaled = _scaled(
+            nodes,
+            units,
+            self._source(nodes, units, 1.0),
+            given,
+            gathered,
+            typical_f,
+            whole.curvature,
+        )
+        start = np.where(nodes.boundary, scaled.problem.start, -depth / units.scale)
+        return scaled._replace(problem=scaled.problem._replace(start=start))
 
     def solve(
         self, scaled: ScaledProblem, scheme: Scheme, state: State | None, newton: Newton
@@ -105,19 +209,27 @@ class DependentRightHandSide:
         def family(factor: float) -> NodalProblem:
             return problem._replace(source=self._source(nodes, units, factor))
 
+        state = None if self._estimate.depth else state
         try:
+            if self._estimate.is_stiff and self._is_det:
+                # Newton's method cycles about the zeros of a root. Its chord is convex, and leads
+                # to an iterate close by, at which det is positive where it should be.
+                chord = self._source(nodes, units, 1.0, nodes.mean(self._estimate.f))
+                state = scheme.solve(problem._replace(source=chord), state, newton)
             state = solve_by_continuation(scheme, family, state, newton, _NO_SOLUTION)
         except NewtonFailure:
             if not newton.history.steps:  # Then the data is at fault, not the iteration.
                 self._data.check(nodes, units.plane)
             raise
         self._data.check(nodes, units.plane)
+        self._data.check_total(nodes, units, state.v)
         return state
 
 
 def right_hand_side(
-    name: str, data: Any, u: fem.Function
+    name: str, data: Any, u: fem.Function, integrates: bool
 ) -> GivenRightHandSide | DependentRightHandSide:
     """The reader for the argument `f` or `det`. Collective."""
-    kind = DependentRightHandSide if depends_on(data, u) else GivenRightHandSide
-    return kind(name, data, u)
+    if depends_on(data, u):
+        return DependentRightHandSide(name, data, u)
+    return GivenRightHandSide(name, data, u, integrates)

@@ -15,7 +15,9 @@ from .._base.parallel import anywhere, shared_errors
 from .._base.timing import event
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
-from .._solver.system import Aggregates, Linear
+from .._solver.system import Aggregates, Linear, Unknowns
+from .rows import summed, with_unit_rows
+from .subgradients import Subgradients
 
 
 class Gradient(NamedTuple):
@@ -64,8 +66,10 @@ class Source(Protocol):
     def evaluate(self, v: Floats, gradient: Callable[[], Gradient]) -> Floats:
         """The values of f for v. It calls `gradient` if it needs ∇v. Collective."""
 
-    def add_derivative(self, matrix: csr_array, by_f: Floats, patch: Patch) -> csr_array:
-        """The matrix plus `by_f` times the derivative of the last f by v."""
+    def add_derivative(
+        self, matrix: csr_array, by_f: Floats, residual: Floats, patch: Patch
+    ) -> csr_array:
+        """The matrix plus `by_f` times the derivative of the last f by v, for this residual."""
 
 
 class BoundaryRule(Protocol):
@@ -84,16 +88,29 @@ class BoundaryRule(Protocol):
 class Equation:
     """The `System` that Newton's method solves. It is valid while the stencil stays. Collective.
 
+    At the nodes of the `subgradients`, their equation takes the operator's place. With an
+    `obstacle` ψ at the owned nodes, each row is the larger of that and v − ψ. All these rows are
+    convex and monotone in v, so Newton's method stays Howard's algorithm.
+
     Attributes:
         f: The values of the source in the last residual.
+        contact: Whether each owned node's row was that of the obstacle then.
     """
 
     def __init__(
-        self, nodes: Nodes, operator: Operator, source: Source, boundary: BoundaryRule
+        self,
+        nodes: Nodes,
+        operator: Operator,
+        source: Source,
+        boundary: BoundaryRule,
+        subgradients: Subgradients | None = None,
+        obstacle: Floats | None = None,
     ) -> None:
         self._nodes, self.patch = nodes, operator.patch
         self._operator, self._source, self._boundary = operator, source, boundary
+        self._subgradients, self._obstacle = subgradients, obstacle
         self.aggregates = boundary.aggregates(operator.aggregates(source.positive))
+        self.contact = np.zeros(nodes.num_owned, bool)
         self._last_v: Floats | None = None
 
     def residual(self, v: Floats) -> Floats:
@@ -107,16 +124,41 @@ class Equation:
                 with shared_errors(comm):
                     self._residual, self._by_f = operator.evaluate(on_patch, self.f)
                     self._boundary.complete_residual(self._residual, on_patch, self.patch)
+                if self._subgradients is not None:
+                    chosen, self._sinking = (
+                        self._subgradients.chosen,
+                        self._subgradients.sinking(v, self.f),
+                    )
+                    self._residual[chosen], self._by_f[chosen] = self._sinking[:2]
+                if self._obstacle is not None:
+                    self.contact = v - self._obstacle > self._residual
+                    self._residual = np.where(self.contact, v - self._obstacle, self._residual)
+                    self._by_f = np.where(self.contact, 0, self._by_f)
             self._last_v = v
         return self._residual
 
     def linearize(self, v: Floats) -> Linear:
         """The residual and its generalized derivative at v."""
-        residual = self.residual(v)
+        residual, replaced = self.residual(v), self.contact.copy()
+        if self._subgradients is not None:
+            replaced[self._subgradients.chosen] = True
         with event("jacobian"), shared_errors(self._nodes.comm), np.errstate(all="ignore"):
             matrix = self._boundary.complete_jacobian(self._operator.derivative(), self.patch)
-            matrix = self._source.add_derivative(matrix, self._by_f, self.patch)
-        return Linear(self.patch, self.aggregates, v, residual, matrix)
+            matrix = with_unit_rows(matrix, replaced, self.patch)
+            matrix = self._source.add_derivative(matrix, self._by_f, residual, self.patch)
+        columns: Unknowns = self.patch
+        if self._subgradients is not None:
+            chosen, (_, _, weights, numbers) = self._subgradients.chosen, self._sinking
+            entries = -1.0 * ~self.contact[chosen], (chosen, np.arange(len(chosen)))
+            rows = csr_array(entries, (len(v), len(chosen))) @ weights
+            matrix, columns = summed(self._nodes, matrix, self.patch, rows, numbers)
+        aggregates = self.aggregates
+        if self._obstacle is not None:  # A node on the obstacle needs no correction.
+            free = ~self.contact[aggregates.members]
+            aggregates = aggregates._replace(
+                members=aggregates.members[free], fractions=aggregates.fractions[free]
+            )
+        return Linear(columns, aggregates, v, residual, matrix)
 
     def poisson(self, laplacian: csr_array, scales: Floats, start: Floats) -> Linear:
         """The system for the first guess: Δv = f, with the source frozen at `start`.

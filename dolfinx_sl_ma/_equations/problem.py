@@ -6,6 +6,7 @@ from .._base.arrays import Floats, Indices
 from .._mesh.nodes import Nodes
 from .._solver.newton import Newton
 from .equation import BoundaryRule, Equation, Operator, Source
+from .subgradients import Subgradients
 
 
 class NodalProblem(NamedTuple):
@@ -16,6 +17,8 @@ class NodalProblem(NamedTuple):
         typical_f: What is known of f before the solve.
         curvature: A typical second derivative of a function that meets the boundary rule.
         extra_nodes: The global numbers of any further nodes that the source and the rule read.
+        subgradients: The equations at the nodes where mass gathers, if there are any.
+        obstacle: An upper bound for v, if there is one. It is infinite on the boundary.
     """
 
     nodes: Nodes
@@ -25,10 +28,14 @@ class NodalProblem(NamedTuple):
     typical_f: Floats
     curvature: float
     extra_nodes: Indices | None = None
+    subgradients: Subgradients | None = None
+    obstacle: Floats | None = None
 
     def equation(self, operator: Operator) -> Equation:
         """The problem's equations, discretized by an operator."""
-        return Equation(self.nodes, operator, self.source, self.boundary)
+        return Equation(
+            self.nodes, operator, self.source, self.boundary, self.subgradients, self.obstacle
+        )
 
 
 class State(NamedTuple):

@@ -183,7 +183,9 @@ class TransportSource:
             self._by_gradient[self.positive] = -factor * slope / d
         return factor * self._by_anchor
 
-    def add_derivative(self, matrix: csr_array, by_f: Floats, patch: Patch) -> csr_array:
+    def add_derivative(
+        self, matrix: csr_array, by_f: Floats, residual: Floats, patch: Patch
+    ) -> csr_array:
         """The matrix plus `by_f` times the derivative of the last f by v."""
         column, count = by_f * self._by_anchor, len(by_f)
         anchors = np.full(count, np.searchsorted(patch.global_index, self.ANCHOR))

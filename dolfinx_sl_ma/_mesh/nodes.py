@@ -36,6 +36,8 @@ class Nodes:
         axes: The axes of `points`, as rows in the user's coordinates.
         global_index: The global dof numbers of the local nodes.
         cells: The local nodes of each owned cell. Triangles run anticlockwise.
+        dofs: The same in DOLFINx's order.
+        cell_sizes: The area or volume of each.
         boundary: For each owned node, whether it lies on an exterior facet.
         interior: The indices of the other owned nodes.
         diameter: The diagonal of the bounding box from `low` to `high`. No arm can be longer.
@@ -61,7 +63,8 @@ class Nodes:
         self.high = reduced(self.comm, [c.max(initial=-np.inf) for c in self.points.T], MPI.MAX)
         self.diameter = float(np.linalg.norm(self.high - self.low))
 
-        self.cells: Indices = V.dofmap.list[: msh.topology.index_map(d).size_local].astype(np.int32)
+        self.dofs: Indices = V.dofmap.list[: msh.topology.index_map(d).size_local]
+        self.cells: Indices = self.dofs.astype(np.int32)
         self._measure_cells()
         self.facets = _exterior_facets(V)
         facets = self.facets.nodes
@@ -69,7 +72,7 @@ class Nodes:
         self.boundary: Mask = self.combined(on_facets)[: self.num_owned] > 0
         self.interior: Indices = np.flatnonzero(~self.boundary)
         surface = reduced(self.comm, measures(self.points[facets]).sum())
-        self.length: float = 2 * d * reduced(self.comm, self._cell_sizes.sum()) / surface
+        self.length: float = 2 * d * reduced(self.comm, self.cell_sizes.sum()) / surface
 
     def _measure_cells(self) -> None:
         """Find the cells' diameters and sizes, refuse flat cells, and orient all. Collective."""
@@ -82,7 +85,7 @@ class Nodes:
         x, y, *z = (c[1:] - c[0] for c in corners)
         minors = [x[i] * y[j] - x[j] * y[i] for i, j in combinations(range(d), 2)]
         det = z[0][2] * minors[0] - z[0][1] * minors[1] + z[0][0] * minors[2] if z else minors[0]
-        self._cell_sizes = np.abs(det) / math.factorial(d)
+        self.cell_sizes = np.abs(det) / math.factorial(d)
         rounding = (
             self._cell_diameters ** (d - 1) * self.rounding_error(self.points)[self.cells[:, 0]]
         )
@@ -92,6 +95,21 @@ class Nodes:
             "Merge their nodes, or remesh.",
         )
         self.cells[det < 0, :3] = self.cells[det < 0, 2::-1]
+
+    def flattened(self, x: Floats) -> tuple[Floats, Floats]:
+        """The user's points in the coordinates of `points`, and their distances from its plane.
+
+        Points with two coordinates are taken to lie in the plane. Collective.
+        """
+        offsets = np.pad(x - self._origin[: x.shape[1]], ((0, 0), (0, 3 - x.shape[1])))
+        points = offsets @ self.axes.T
+        away = offsets - points @ self.axes
+        level = reduced(
+            self.comm,
+            ((self.x - self._origin) - self.points @ self.axes)[: self.num_owned].sum(axis=0),
+        )
+        away -= level / self.num_global * (x.shape[1] == 3)
+        return points, np.linalg.norm(away, axis=1)
 
     def rounding_error(self, points: Floats) -> Floats:
         """A bound on the rounding error in the mesh's coordinates around these points."""
@@ -132,9 +150,10 @@ class Nodes:
         return values
 
     def _sum_over_cells(self, values: Floats) -> Floats:
-        corners = self.space.dofmap.list[: len(self.cells)]
-        at_corners = np.broadcast_to(values if values.ndim == 2 else values[:, None], corners.shape)
-        local = np.bincount(corners.ravel(), at_corners.ravel(), minlength=len(self.x))
+        at_corners = np.broadcast_to(
+            values if values.ndim == 2 else values[:, None], self.dofs.shape
+        )
+        local = np.bincount(self.dofs.ravel(), at_corners.ravel(), minlength=len(self.x))
         return self.combined(local)[: self.num_owned]
 
     def mean_over_cells(self, values: Floats) -> Floats:
@@ -151,7 +170,7 @@ class Nodes:
     @cached_property
     def lumped_mass(self) -> Floats:
         """The diagonal of the lumped mass matrix, at the owned nodes. Collective."""
-        return self._sum_over_cells(self._cell_sizes / (self.dimension + 1))
+        return self._sum_over_cells(self.cell_sizes / (self.dimension + 1))
 
     def mean(self, values: Floats) -> float:
         """The mean over the domain of values at the owned nodes. Collective."""

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from .._base.arrays import Floats
 from .._data.conditions import check_bcs
-from .._data.dependent import check_first_order
+from .._data.dependent import check_first_order, depends_on
 from .._data.nodal import check_data, is_number
 from .._data.picture import MAX_PIXELS
 from .._data.point_masses import PointMasses
@@ -79,6 +79,27 @@ def check_boundary(g: Any, bcs: Any, V: fem.FunctionSpace) -> list[fem.Dirichlet
         check_data("g", g, V)
         return None
     return check_bcs(bcs, V)
+
+
+def check_additions(point_masses: Any, obstacle: Any, scheme: str, u: fem.Function) -> None:
+    """Refuse point masses or an obstacle that do not go with the mesh, the scheme or u."""
+    if depends_on(obstacle, u):
+        raise ValueError("obstacle depends on u. To lag it, write it with a copy of u.")
+    if point_masses is None:
+        return
+    if not isinstance(point_masses, PointMasses):
+        raise TypeError(
+            f"point_masses must be PointMasses(points, masses), not {type(point_masses).__name__}."
+        )
+    if point_masses.points.shape[1] < u.function_space.mesh.topology.dim:
+        raise ValueError(
+            "The point masses have two coordinates, but the mesh is solid. Give three."
+        )
+    if scheme == "frames":
+        raise ValueError(
+            "The paper's scheme cannot solve for a cone, so it takes no point_masses. Leave out "
+            "scheme, stencil_width, num_directions and clipping."
+        )
 
 
 def check_stencil(width: Any, num_directions: Any, clipping: Any, V: fem.FunctionSpace) -> None:

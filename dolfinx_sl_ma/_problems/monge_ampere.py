@@ -6,15 +6,18 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from .._analysis.derivatives import recovered
 from .._analysis.estimate import interpolation_errors, nodal_errors
 from .._analysis.gap import boundary_gap
 from .._base.arrays import Floats
-from .._base.parallel import anywhere, deferred_interrupts, shared_errors
+from .._base.parallel import anywhere, deferred_interrupts, shared_errors, warn_everywhere
 from .._base.timing import event
 from .._data.conditions import BoundaryConditions
 from .._data.dependent import depends_on
-from .._data.nodal import Data, NodalData
-from .._equations.dirichlet_problem import ScaledProblem, read_g, right_hand_side
+from .._data.expression import vanishing_derivatives
+from .._data.nodal import Data, NodalData, check_data
+from .._data.point_masses import PointMasses
+from .._equations.dirichlet_problem import ScaledProblem, read_constraints, right_hand_side
 from .._equations.problem import Scheme, State
 from .._schemes.fitted.scheme import HighOrderStage, Outcome
 from .._schemes.frames.scheme import FrameScheme
@@ -57,6 +60,10 @@ class MongeAmpereProblem(Problem[_Solution]):
         det: The right-hand side of det D²u = `det`.
         g: The Dirichlet values. Give this or `bcs`.
         bcs: Boundary conditions that cover the whole boundary.
+        point_masses: They are added to det as a measure: the subgradient of u at each point has
+            that volume.
+        obstacle: Data ψ. The result is the largest convex u ≤ ψ with det D²u ≥ `det`, and u ≤ g on
+            the boundary. With det = 0 it is the convex envelope of ψ. `g` is ψ unless you give it.
         scheme: "moments" is of second order and needs no tuning. "frames" is the paper's scheme
             for triangles, to which the next three arguments belong. `None` means "moments"
             unless one is given.
@@ -85,6 +92,8 @@ class MongeAmpereProblem(Problem[_Solution]):
         det: Data | None = None,
         g: Data | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        point_masses: PointMasses | None = None,
+        obstacle: Data | None = None,
         scheme: Literal["moments", "frames"] | None = None,
         stencil_width: Data | None = None,
         num_directions: int | None = None,
@@ -100,16 +109,28 @@ class MongeAmpereProblem(Problem[_Solution]):
             with shared_errors(self._comm):
                 arguments.check_unknown(u)
                 name, source = arguments.check_source(f, det, u)
+                if obstacle is not None:
+                    check_data("obstacle", obstacle, V)
+                    g = obstacle if g is None and bcs is None else g
                 bcs = arguments.check_boundary(g, bcs, V)
                 arguments.check_stencil(stencil_width, num_directions, clipping, V)
                 scheme = arguments.check_scheme(
                     scheme, stencil_width, num_directions, clipping, V.mesh.topology.dim
                 )
+                arguments.check_additions(point_masses, obstacle, scheme, u)
                 arguments.check_flag("high_order", high_order)
                 options = arguments.check_options(petsc_options, petsc_options_prefix)
             check_same_on_all_ranks(
                 self._comm,
-                {"u": u, "f": f, "det": det, "g": g, "stencil_width": stencil_width},
+                {
+                    "u": u,
+                    "f": f,
+                    "det": det,
+                    "g": g,
+                    "stencil_width": stencil_width,
+                    "point_masses": point_masses,
+                    "obstacle": obstacle,
+                },
                 options,
                 scheme=scheme,
                 num_directions=num_directions,
@@ -119,7 +140,10 @@ class MongeAmpereProblem(Problem[_Solution]):
             )
 
             self._nodes = nodes = checked_nodes(V)
-            self._source = right_hand_side(name, source, u)
+            self._source = right_hand_side(name, source, u, integrates=scheme == "moments")
+            self._point_masses = point_masses
+            self._obstacle = None if obstacle is None else NodalData("obstacle", obstacle, V)
+            warn_everywhere(self._comm, vanishing_derivatives(f=f, det=det, g=g, obstacle=obstacle))
             dtype = u.x.array.dtype
             self._g = NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, dtype)
             if scheme == "moments":
@@ -173,10 +197,17 @@ class MongeAmpereProblem(Problem[_Solution]):
             between_nodes = interpolation_errors(nodes, u - units.plane.values, degenerate)
             return self._function("error_estimate", units.scale * errors + between_nodes)
 
+    def _derivative(self, order: int) -> Floats:
+        last = self._solution()
+        plane = last.scaled.units.plane  # Without it the differences keep their digits.
+        derivative = recovered(self._nodes, last.result - plane.values, order)
+        return derivative + plane.gradient if order == 1 else derivative
+
     def _solve(self) -> tuple[Floats, _Solution, Report]:
         with self._watch.timing("data"):
             nodes, guess = self._current_nodes(), self._read_guess()
-            problem, units, g = scaled = self._source.read(nodes, read_g(self._g, nodes), guess)
+            given = read_constraints(nodes, self._g, self._obstacle, self._point_masses)
+            problem, units, g = scaled = self._source.read(nodes, given, guess)
         with (
             self._iterating(units.resolution) as newton,
             newton.running(nodes.num_owned, units.scale),
@@ -191,6 +222,8 @@ class MongeAmpereProblem(Problem[_Solution]):
         result = np.where(
             nodes.boundary, g, units.to_u(state.v if outcome.v is None else outcome.v)
         )
+        if given.obstacle is not None:  # The linear solves are not exact.
+            result = np.minimum(result, given.obstacle)
         return result, _Solution(result, scaled, state, outcome.uncertainty), report
 
     def _read_guess(self) -> Floats | None:
@@ -216,12 +249,6 @@ class MongeAmpereProblem(Problem[_Solution]):
         # The old boundary values stay, so the first step is a tangent predictor on the old policy.
         # An affine change of g needs no step, since v is measured from the plane that fits g.
         return last.state._replace(v=last.state.v * (last.scaled.units.scale / units.scale))
-
-    def _function(self, name: str, owned: Floats) -> fem.Function:
-        """A function in u's space with these values at the owned nodes."""
-        function = fem.Function(self._u.function_space, name=name, dtype=self._u.x.array.dtype)
-        function.x.array[:] = self._nodes.with_ghosts(owned)
-        return function
 
     def _drop_stencils(self) -> None:
         super()._drop_stencils()

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Generic, TypeVar
 
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from .._base.arrays import Floats
-from .._base.parallel import warn_everywhere
+from .._base.parallel import deferred_interrupts, warn_everywhere
 from .._base.timing import Stopwatch
 from .._equations.problem import Stencils
 from .._mesh.nodes import Nodes
@@ -66,6 +67,36 @@ class Problem(LifeCycle, Generic[Solution]):
     def report(self) -> Report | None:
         """The record of the last solve. `None` before the first, or if it was cut short."""
         return self._report
+
+    def gradient(self) -> fem.Function:
+        """Return ∇u of the last solve, recovered as a P1 function of shape (d,). Collective.
+
+        On triangles that are not parallel to the x₁x₂-plane, d is 3.
+        """
+        with deferred_interrupts():
+            return self._function("gradient", self._derivative(1))
+
+    def hessian(self) -> fem.Function:
+        """Return D²u of the last solve, recovered as a P1 function of shape (d, d). Collective."""
+        with deferred_interrupts():
+            return self._function("hessian", self._derivative(2))
+
+    def _derivative(self, order: int) -> Floats:
+        """The first or the second one of the last solution, along the `Nodes.axes`."""
+        raise NotImplementedError
+
+    def _function(self, name: str, owned: Floats) -> fem.Function:
+        """A P1 function with these numbers, vectors or matrices at the owned nodes. Collective."""
+        nodes, V = self._nodes, self._u.function_space
+        if not np.array_equal(nodes.axes, np.eye(3)[: nodes.dimension]):
+            for _ in owned.shape[1:]:
+                owned = np.tensordot(owned, nodes.axes, (1, 0))
+        shape, size = owned.shape[1:], int(np.prod(owned.shape[1:]))
+        W = fem.functionspace(V.mesh, ("Lagrange", 1, shape)) if shape else V
+        function = fem.Function(W, name=name, dtype=self._u.x.array.dtype)
+        local = nodes.with_ghosts(owned.reshape(-1, size))
+        function.x.array.reshape(-1, size)[W.dofmap.list] = local[V.dofmap.list]
+        return function
 
     def _solve_and_store(self) -> fem.Function:
         """Call `_solve`, and change `u` only if that succeeds on all ranks."""

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
+from .._analysis.derivatives import recovered
 from .._base.arrays import EPS, Floats
 from .._base.parallel import deferred_interrupts, shared_errors, warn_everywhere
 from .._data import domains
@@ -119,14 +120,7 @@ class TransportProblem(Problem[_Solved]):
         Its values lie in the convex hull of the target.
         """
         with deferred_interrupts():
-            gradient, u = self._solution().outcome.solution.gradient, self._u
-            V = fem.functionspace(u.function_space.mesh, ("Lagrange", 1, gradient.shape[1:]))
-            result = fem.Function(V, name="transport_map", dtype=u.x.array.dtype)
-            local = self._nodes.with_ghosts(gradient)
-            result.x.array.reshape(-1, local.shape[1])[V.dofmap.list] = local[
-                u.function_space.dofmap.list
-            ]
-            return result
+            return self._function("transport_map", self._derivative(1))
 
     def wasserstein_distance(self) -> float:
         """Return W₂ between the two densities of mass 1, for the last solve. Collective."""
@@ -168,6 +162,10 @@ class TransportProblem(Problem[_Solved]):
             check_same(self._comm, {"shape": str(shape)})
             simplices = source.masses.simplices
             return pushforward(self._nodes, simplices, outcome.solution.gradient, box, shape)
+
+    def _derivative(self, order: int) -> Floats:
+        gradient = self._solution().outcome.solution.gradient
+        return gradient if order == 1 else recovered(self._nodes, gradient, 1)
 
     def _domains(self) -> tuple[Domain, Domain]:
         """The domains of the source and of the target, as they are now."""

@@ -52,7 +52,7 @@ def test_a_sample_of_the_survey(arguments):
 
 
 @pytest.mark.parametrize("arguments", MODES, ids=str)
-def test_a_cone_is_seen_to_be_wrong(arguments):
+def test_the_estimate_for_a_mass_at_one_node(arguments):
     def r(x):
         return np.hypot(x[0] - 0.5, x[1] - 0.5)
 

@@ -221,6 +221,10 @@ def test_each_kernel_has_one_signature():
                 problem.inverse_map(points.points)
                 if msh.topology.dim == 2:
                     problem.pushforward((2, 3))
+        with MongeAmpereProblem(
+            p1(msh), det=0, g=0, point_masses=PointMasses([[0.4] * msh.topology.dim])
+        ) as problem:
+            problem.solve()
         with MeshMover(msh, lambda x: 1 + x[0]) as mover:
             mover.move(p1(msh))
     counts = {

@@ -16,6 +16,7 @@ from ..._base.parallel import anywhere, largest, value_range
 from ..._equations.dirichlet import Dirichlet, GivenSource
 from ..._equations.equation import Equation, Source
 from ..._equations.problem import NodalProblem
+from ..._mesh.nodes import Nodes
 from ..._solver.history import GiveUp
 from ..._solver.newton import Newton, NewtonFailure
 from ..._solver.options import Options
@@ -48,6 +49,11 @@ class Outcome(NamedTuple):
     uncertainty: Floats | None = None
 
 
+def _allowed_correction(nodes: Nodes) -> float:
+    """The largest correction that is kept, as a fraction of the solution's range. Collective."""
+    return MAX_CORRECTION * math.sqrt(largest(nodes.comm, nodes.spacing) / nodes.length)
+
+
 class _Attempt:
     """One solve of the fitted scheme, abandoned as soon as its result is sure to be rejected."""
 
@@ -60,9 +66,7 @@ class _Attempt:
         self._equation = self._equation_with(stencil.weights, problem.source)
         nodes, self._comm = problem.nodes, solver.comm
         self._range = value_range(nodes.comm, problem.start)
-        self._allowed = MAX_CORRECTION * math.sqrt(
-            largest(nodes.comm, nodes.spacing) / nodes.length
-        )
+        self._allowed = _allowed_correction(nodes)
 
     def outcome(self) -> Outcome:
         """Solve roughly, then judge, and solve fully only if the result has a chance."""
@@ -154,6 +158,10 @@ class HighOrderStage:
         nodes, solver = problem.nodes, self.solver
         if not anywhere(nodes.comm, problem.source.positive.any()):
             return Outcome("f is positive at no interior node, so the fitted scheme degenerates")
+        if problem.subgradients is not None:
+            return Outcome("mass gathers at some nodes, so the mesh does not resolve the solution")
+        if problem.obstacle is not None and self._may_touch(problem, monotone):
+            return Outcome("the solution is at or near the obstacle, where it is not smooth")
         self._stencil = self._stencil or FittedStencil(nodes)
         # Without an M-matrix, ILU(0) may fail.
         solver.fall_back_on(stronger_settings(nodes.num_global, nodes.dimension))
@@ -163,6 +171,13 @@ class HighOrderStage:
                 return _Attempt(problem, self._stencil, solver, resolution).outcome()
         finally:
             solver.release()
+
+    @staticmethod
+    def _may_touch(problem: NodalProblem, monotone: Floats) -> bool:
+        assert problem.obstacle is not None
+        nodes = problem.nodes
+        room = _allowed_correction(nodes) * value_range(nodes.comm, monotone)
+        return anywhere(nodes.comm, np.any(monotone + room >= problem.obstacle))
 
     def drop_stencil(self) -> None:
         """Free the stencil."""

@@ -145,7 +145,8 @@ class Adaptation:
 
     def _adapt_on_subdomain(self) -> None:
         """If bundles and large residuals keep to a small part of the mesh, let it settle alone."""
-        if not self._problem.source.is_given:  # The subdomain holds f fixed.
+        problem = self._problem  # The subdomain holds f fixed, and has the operator's rows alone.
+        if not problem.source.is_given or problem.subgradients or problem.obstacle is not None:
             return
         rows, levels = unsettled_rows(self._operator), self._enrichment.levels
         if rows is None:

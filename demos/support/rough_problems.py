@@ -1,0 +1,78 @@
+"""Problems with a concentrated det or an obstacle, and their exact solutions.
+
+Each is radial about a centre, and is the solution with the arguments that it goes with.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_sl_ma import PointMasses
+
+from .measures import Field
+
+
+class Rough(NamedTuple):
+    """A solution, and the arguments of its problem apart from g."""
+
+    u: Field
+    arguments: dict[str, Any]
+
+
+def _distance(centre: Any) -> Field:
+    return lambda x: np.linalg.norm(x[: len(centre)].T - centre, axis=1)
+
+
+def peak(centre: Any, width: float) -> Rough:
+    """U = √(r² + width²)."""
+    r, d = _distance(centre), len(centre)
+    return Rough(
+        lambda x: np.hypot(r(x), width),
+        {"det": lambda x: width**2 / np.hypot(r(x), width) ** (d + 2)},
+    )
+
+
+def power(centre: Any, p: float) -> Rough:
+    """U = rᵖ, whose det has a pole if p < 2."""
+    r, d = _distance(centre), len(centre)
+
+    def det(x: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return p**d * (p - 1) * r(x) ** (d * (p - 2))
+
+    return Rough(lambda x: r(x) ** p, {"det": det})
+
+
+def _with_slope(r: Any, a: float, c: float) -> Any:
+    """An antiderivative of √(a + c r²)."""
+    if c == 0:
+        return np.sqrt(a) * r
+    return r * np.sqrt(a + c * r**2) / 2 + a / (2 * c**0.5) * np.arcsinh(r * (c / a) ** 0.5)
+
+
+def point_mass(centre: Any, mass: float, det: float) -> Rough:
+    """In the plane: π u′² = mass + π det r²."""
+    r, masses = _distance(centre), PointMasses([centre], mass)
+    return Rough(
+        lambda x: _with_slope(r(x), mass / np.pi, det), {"det": det, "point_masses": masses}
+    )
+
+
+def envelope(centre: Any, radius: float = 0.3) -> Rough:
+    """That of (r² − radius²)²."""
+    r = _distance(centre)
+    return Rough(
+        lambda x: np.maximum(r(x) ** 2 - radius**2, 0) ** 2,
+        {"det": 0, "obstacle": lambda x: (r(x) ** 2 - radius**2) ** 2},
+    )
+
+
+def obstacle(centre: Any, radius: float = 0.25) -> Rough:
+    """In the plane: det = 1, and u lies on the obstacle r² within the radius."""
+    r, a = _distance(centre), 3 * radius**2
+
+    def u(x: Any) -> Any:
+        beyond = _with_slope(np.maximum(r(x), radius), a, 1) - _with_slope(radius, a, 1)
+        return np.minimum(r(x), radius) ** 2 + beyond
+
+    return Rough(u, {"det": 1, "obstacle": lambda x: r(x) ** 2})
