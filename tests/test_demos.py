@@ -12,6 +12,7 @@ from PIL import Image
 
 import demo_beam
 import demo_bent_square
+import demo_envelope
 import demo_gauss_curvature
 import demo_heart
 import demo_keller_segel
@@ -21,6 +22,7 @@ import demo_moving_mesh
 import demo_nonconvex_data
 import demo_nonconvex_lshape
 import demo_own_mesh
+import demo_polyhedron
 import demo_quartic_lshape
 import demo_regions
 import demo_shapes
@@ -172,6 +174,14 @@ def test_moving_channel(folder):
     assert after[0] == pytest.approx(before[0], rel=1e-13)
     assert after[1] == pytest.approx(before[1], rel=0.02)
     assert after[2] < before[2] / 3
+
+
+def test_envelope(folder):
+    assert 0.3 < run(demo_envelope, folder, "--cells", 24) < 0.9
+
+
+def test_polyhedron(folder):
+    assert run(demo_polyhedron, folder, "--cells", 32) == pytest.approx(1, abs=0.04)
 
 
 def test_keller_segel_conserves_mass(folder):
