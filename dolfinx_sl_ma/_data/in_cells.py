@@ -33,7 +33,7 @@ def _polynomial(name: str, field: Expr, nodes: Nodes) -> Callable[[Indices, Floa
 
     def values(cells: Indices, hats: Floats) -> Floats:
         basis = element.tabulate(0, np.ascontiguousarray(hats.reshape(-1, hats.shape[2])[:, 1:]))
-        rows = basis.reshape(*hats.shape[:2], -1) @ table[cells]
+        rows = basis.reshape(*hats.shape[:2], element.dim) @ table[cells]
         return np.asarray(rows.reshape(-1, table.shape[2]))
 
     return values
