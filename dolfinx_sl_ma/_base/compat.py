@@ -1,5 +1,8 @@
 """Wrappers for the calls that differ between DOLFINx 0.9 and 0.11."""
 
+import inspect
+from typing import Any
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -14,6 +17,13 @@ def geometry_dofmap(msh: mesh.Mesh) -> Indices:
     """The geometry nodes of each cell. The vertices come first."""
     geometry = msh.geometry
     return np.asarray(geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap)
+
+
+def quadrature_element(msh: mesh.Mesh, shape: tuple[int, ...], points: Any, weights: Any) -> Any:
+    """An element with values at the points of this rule, in the precision of those."""
+    create = basix.ufl.quadrature_element
+    precision = {"dtype": points.dtype} if "dtype" in inspect.signature(create).parameters else {}
+    return create(msh.basix_cell(), shape, points=points, weights=weights, **precision)
 
 
 def serial_mesh(points: Floats, cells: Indices) -> mesh.Mesh:

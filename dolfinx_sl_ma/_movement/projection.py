@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-import basix.ufl
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
 from .._base.arrays import Floats, Indices
+from .._base.compat import quadrature_element
 from .._base.parallel import largest, reduced, shared_errors
 from .._mesh.evaluation import answer_of
 from .._solver.matrix import empty_matrix, fill_matrix
@@ -86,9 +87,7 @@ class _Projection:
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         components = ufl.as_vector([v[i] if i else v for i in np.ndindex(v.ufl_shape)])
         points, weights = (a.astype(dtype) for a in (self._fine.points, self._fine.weights))
-        element = basix.ufl.quadrature_element(
-            msh.basix_cell(), components.ufl_shape, points=points, weights=weights, dtype=dtype
-        )
+        element = quadrature_element(msh, components.ufl_shape, points, weights)
         self._samples = fem.Function(fem.functionspace(msh, element), dtype=dtype)
         rule = {"quadrature_points": points, "quadrature_weights": weights}
         dx = ufl.dx(metadata={"quadrature_rule": "custom", **rule})
