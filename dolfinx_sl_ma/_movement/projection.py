@@ -89,9 +89,9 @@ class _Projection:
         points, weights = (a.astype(dtype) for a in (self._fine.points, self._fine.weights))
         element = quadrature_element(msh, components.ufl_shape, points, weights)
         self._samples = fem.Function(fem.functionspace(msh, element), dtype=dtype)
-        rule = {"quadrature_points": points, "quadrature_weights": weights}
-        dx = ufl.dx(metadata={"quadrature_rule": "custom", **rule})
-        forms = [ufl.inner(u, v) * dx, ufl.inner(self._samples, components) * dx]
+        # The load takes its rule from the samples' element.
+        mass = ufl.inner(u, v) * ufl.dx(degree=2 * degree + 2)
+        forms = [mass, ufl.inner(self._samples, components) * ufl.dx]
         self._mass, self._load = fem.form(forms, dtype=dtype)
 
     def _sampled(self, old: fem.Function, positions: Floats, source: OldMesh) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 from moves import PEAK, function, mild, moved, quadrilaterals, tags_of
+from petsc4py import PETSc
 
 from dolfinx_sl_ma import ConvergenceError, MeshMover
 from helpers import WORLD, everywhere, grid, p1, parallel, square, with_curved_edges
@@ -75,6 +76,7 @@ def test_a_linear_solver_that_leads_nowhere():
         moved(square(6), PEAK, petsc_options=options)
 
 
+@pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="needs PETSc 3.23")
 def test_a_misspelt_option_draws_a_warning():
     with pytest.warns(UserWarning, match="ksp_rtoll has no effect"):
         moved(square(6), PEAK, petsc_options={"ksp_rtoll": 0.1})
