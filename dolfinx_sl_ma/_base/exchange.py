@@ -53,3 +53,32 @@ class Ghosts:
     def combined(self, local: Any, operation: np.ufunc = np.add) -> Any:
         """The same, as a local array."""
         return self.extended(self.reduced(local, operation))
+
+
+class KnownEntries:
+    """A rank's own entries and some of the others', in rising order, as a matrix's columns.
+
+    All methods are collective.
+    """
+
+    def __init__(self, comm: MPI.Comm, starts: Indices, foreign: Indices) -> None:
+        """Rank r owns the numbers from `starts[r]` on. `foreign` lists the others' in order."""
+        first, stop = starts[comm.rank : comm.rank + 2]
+        before = int(foreign.searchsorted(first))
+        self.global_index = np.insert(foreign, before, np.arange(first, stop))
+        self.owned = slice(before, before + int(stop - first))
+        requests = comm.alltoall(np.split(foreign, foreign.searchsorted(starts[1:-1])))
+        self._comm, self._sent = comm, [numbers - first for numbers in requests]
+
+    @staticmethod
+    def of(comm: MPI.Comm, num_owned: int, numbers: Indices) -> "KnownEntries":
+        """The owned entries, and those with these global `numbers`, which rise."""
+        starts = np.cumsum([0, *comm.allgather(num_owned)])
+        is_foreign = (numbers < starts[comm.rank]) | (numbers >= starts[comm.rank + 1])
+        return KnownEntries(comm, starts, numbers[is_foreign])
+
+    def gather(self, owned: Any) -> Any:
+        """Extend values, or rows of them, at the owned entries to the known ones."""
+        parts = self._comm.alltoall([owned[sent] for sent in self._sent])
+        parts[self._comm.rank] = owned
+        return np.concatenate(parts)

@@ -3,27 +3,12 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Indices, Mask
-from .._base.exchange import Ghosts
+from .._base.arrays import Indices, Mask
+from .._base.exchange import KnownEntries
 from .._base.parallel import anywhere
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
 from .._solver.system import Unknowns
-
-
-class _Columns:
-    """Some nodes, among them the owned ones, as the `Unknowns` of a matrix. All collective."""
-
-    def __init__(self, nodes: Nodes, numbers: Indices) -> None:
-        """`numbers` are their global numbers, in rising order."""
-        start = int(np.searchsorted(numbers, nodes.space.dofmap.index_map.local_range[0]))
-        self.global_index, self.owned = numbers, slice(start, start + nodes.num_owned)
-        self._others = Ghosts(nodes.comm, nodes.num_owned, np.delete(numbers, self.owned))
-
-    def gather(self, owned: Floats) -> Floats:
-        """Extend values at the owned nodes to all."""
-        others = self._others.extended(owned)[len(owned) :]
-        return np.insert(others, self.owned.start, owned)
 
 
 def _renumbered(matrix: csr_array, old: Indices, new: Indices) -> csr_array:
@@ -51,5 +36,6 @@ def summed(
     columns: Unknowns = patch
     wanted = np.union1d(patch.global_index, numbers[other.indices])
     if anywhere(nodes.comm, len(wanted) > len(patch.global_index)):
-        columns, matrix = _Columns(nodes, wanted), _renumbered(matrix, patch.global_index, wanted)
+        columns = KnownEntries.of(nodes.comm, nodes.num_owned, wanted)
+        matrix = _renumbered(matrix, patch.global_index, wanted)
     return matrix + _renumbered(other, numbers, wanted).sorted_indices(), columns

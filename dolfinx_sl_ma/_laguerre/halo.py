@@ -7,36 +7,17 @@ block does. If one does, the block is fetched.
 """
 
 from itertools import product
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from .._base.arrays import Floats, Indices, Mask
+from .._base.exchange import KnownEntries
 from .._mesh.site_tree import CENTRE, HALF_WIDTH, LEVEL, SLOPE, site_tree, with_heights
 
 # All ranks together have about 2¹⁰ blocks, but each has at least 2⁴.
 _ALL_DEPTH, _LEAST_DEPTH = 10, 4
-
-
-class KnownSites:
-    """A rank's own sites and some of the others', as a matrix's columns. All collective."""
-
-    def __init__(self, comm: MPI.Comm, starts: Indices, foreign: Indices) -> None:
-        """Rank r owns the numbers from `starts[r]` on. `foreign` lists the others' in order."""
-        first, stop = starts[comm.rank : comm.rank + 2]
-        before = int(foreign.searchsorted(first))
-        self.global_index = np.insert(foreign, before, np.arange(first, stop))
-        self.owned = slice(before, before + int(stop - first))
-        requests = comm.alltoall(np.split(foreign, foreign.searchsorted(starts[1:-1])))
-        self._comm, self._sent = comm, [numbers - first for numbers in requests]
-
-    def gather(self, owned: Any) -> Any:
-        """Extend values, or rows of them, at the owned sites to the known ones."""
-        parts = self._comm.alltoall([owned[sent] for sent in self._sent])
-        parts[self._comm.rank] = owned
-        return np.concatenate(parts)
 
 
 class Halo:
@@ -71,7 +52,7 @@ class Halo:
         counts = np.where(self._is_fetched, stop - first, 1)
         first = np.where(self._is_fetched, first, (first + stop) // 2)
         foreign = np.repeat(first + counts - np.cumsum(counts), counts) + np.arange(counts.sum())
-        self.known = KnownSites(self._comm, self._starts, foreign)
+        self.known = KnownEntries(self._comm, self._starts, foreign)
 
     def fetch(self, cutting: Mask) -> None:
         """Add the blocks that have a marked stand-in to the known sites."""

@@ -1,12 +1,10 @@
 """A distributed matrix with a d×d block for each pair of nodes that lie in one cell."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
 from .._base.arrays import Floats, Indices
-from .._base.exchange import Ghosts
+from .._base.exchange import Ghosts, KnownEntries
 from .local_mesh import LocalMesh
 
 
@@ -45,22 +43,13 @@ class BlockPattern:
         self._rows = rows - self._first
         nodes, self._columns = np.unique(columns, return_inverse=True)
         self._offsets = np.searchsorted(self._rows, np.arange(local.num_owned + 1))
-        self._start = start = int(np.searchsorted(nodes, self._first))
-        others = np.delete(nodes, slice(start, start + local.num_owned))
-        self._others = Ghosts(comm, local.num_owned, others)
+        self._known = KnownEntries.of(comm, local.num_owned, nodes)
         self.global_index = (self._d * nodes[:, None] + np.arange(self._d)).ravel()
-        self.owned = slice(self._d * start, self._d * (start + local.num_owned))
-
-    def _at_columns(self, owned: Any) -> Any:
-        """Extend a row for each owned node to all nodes that the rows use. Collective."""
-        mine, before, after = np.split(
-            self._others.extended(owned), [len(owned), len(owned) + self._start]
-        )
-        return np.concatenate([before, mine, after])
+        self.owned = slice(self._d * self._known.owned.start, self._d * self._known.owned.stop)
 
     def gather(self, owned: Floats) -> Floats:
         """Extend values at the owned unknowns to all that the rows use. Collective."""
-        return self._at_columns(owned.reshape(-1, self._d)).ravel()
+        return self._known.gather(owned.reshape(-1, self._d)).ravel()
 
     def summed(self, blocks: Floats) -> Floats:
         """The owned blocks, with what all ranks have for them. Collective."""
@@ -92,8 +81,8 @@ class BlockPattern:
         held = np.trace(projectors, axis1=1, axis2=2) < self._d - 0.5
         diagonal = self._find(*2 * [self._first + np.flatnonzero(held)])
         sizes = np.trace(blocks[diagonal], axis1=1, axis2=2)[:, None, None] / self._d
-        some = np.flatnonzero(held[self._rows] | self._at_columns(held)[self._columns])
-        right = self._at_columns(projectors)[self._columns[some]]
+        some = np.flatnonzero(held[self._rows] | self._known.gather(held)[self._columns])
+        right = self._known.gather(projectors)[self._columns[some]]
         left = projectors[self._rows[some]] @ blocks[some]
         blocks[some] = left @ right
         dropped = left - blocks[some], self._columns[some], np.searchsorted(some, self._offsets)

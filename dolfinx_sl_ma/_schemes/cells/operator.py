@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._base.arrays import EPS, Floats
+from ..._base.exchange import KnownEntries
 from ..._base.parallel import anywhere, largest, reduced
 from ..._laguerre.diagram import Cells, Diagram
-from ..._laguerre.halo import KnownSites
 from ..._laguerre.running_sums import RunningSums
 from ..._solver.system import AGGREGATE_SIZE, Aggregates, Linear
 from .parameters import (
@@ -56,7 +56,7 @@ class CellEquations:
         self._suspects = np.empty(0, np.int64)
 
     @property
-    def patch(self) -> KnownSites:
+    def patch(self) -> KnownEntries:
         """The Jacobian's columns."""
         return self._diagram.halo.known
 
