@@ -15,6 +15,7 @@ from . import peaks
 from .expression import VertexExpression
 from .in_cells import sampler
 from .nodal import NodalData, call_at, one_per_point
+from .right_hand_side import as_f
 
 # A callable may fail on the boundary, so it is asked this fraction of the way into each cell there.
 _INWARDS = 1e-3
@@ -76,7 +77,7 @@ class GivenDet:
                 new = peaks.integrated(nodes, det, rough, lambda *at: self._as_det(sample(*at)))
                 changed = (new != det)[nodes.interior] & (values >= 0)
                 det = np.where(nodes.boundary, 0, new)
-                new = new if self._name == "det" else d * new ** (1 / d)
+                new = new if self._name == "det" else as_f("det", new, d)
                 values = np.where(changed, new[nodes.interior], values)
             elif not self._holds_functions:
                 return values, none

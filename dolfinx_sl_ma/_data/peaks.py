@@ -142,10 +142,10 @@ def concentrated(nodes: Nodes, det: Floats, corners: Floats) -> Mask:
         sums = [
             nodes.mean_over_cells(nodes.with_ghosts(s)[nodes.dofs.T].mean(axis=0)) for s in sums
         ]
-    marked = inside & (det * sums[1] > _GATHERED * sums[0]) & (det > _GATHERED * nodes.mean(det))
+    dense = inside & (det > _GATHERED * nodes.mean(det))
+    marked = dense & (det * sums[1] > _GATHERED * sums[0])
     if anywhere(nodes.comm, marked.any()):
         marked &= det > nodes.mean_over_cells(boundary_values_nearby(nodes, corners))
-        dense = inside & (det > _GATHERED * nodes.mean(det))
         for _ in range(_RINGS_AROUND):
             near = nodes.mean_over_cells(
                 nodes.with_ghosts(marked.astype(float))[nodes.dofs.T].max(axis=0)

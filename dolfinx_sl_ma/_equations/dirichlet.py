@@ -62,7 +62,7 @@ class DependentSource:
     is_given, needs_damping = False, False
 
     def __init__(self, formula: Formula, positive: Mask, factor: float, root: int = 1) -> None:
-        """F is the `root`-th root of a smooth function: 1 if the user has given f itself."""
+        """If f is a `root` of a function that grows steeply with v, its secant is used."""
         self._formula, self.positive, self._factor, self._root = formula, positive, factor, root
 
     def evaluate(self, v: Floats, gradient: Callable[[], Gradient]) -> Floats:
