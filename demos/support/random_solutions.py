@@ -105,9 +105,24 @@ def _valley(rng: Generator, d: int, spacing: float) -> Convex:
 
 
 def _spike(rng: Generator, d: int, spacing: float) -> Convex:
-    """The det gathers within a few cells. Nodal values cannot describe a narrower one."""
+    """The det gathers within a few cells."""
     peak = _radial(_hyperbola(rng.uniform(1.5, 4) * spacing), rng.uniform(-0.3, 0.3, d))
     return _sum((1, peak), (10 ** rng.uniform(-2, 0), _bowl(d)))
+
+
+def _narrow_peak(rng: Generator, d: int, spacing: float) -> Convex:
+    """The det gathers between the nodes."""
+    width = spacing * 10 ** rng.uniform(-1.5, 0)
+    peak = _radial(_hyperbola(width), rng.uniform(-0.3, 0.3, d))
+    return _sum((1, peak), (10 ** rng.uniform(-2, 0), _bowl(d)))
+
+
+def _pole(rng: Generator, d: int, spacing: float) -> Convex:
+    """The det is infinite at a point."""
+    p = rng.uniform(1.25, 1.9)
+    return _radial(
+        lambda t: (t**p, p * t ** (p - 1), p * (p - 1) * t ** (p - 2)), rng.uniform(-0.3, 0.3, d)
+    )
 
 
 def _flat(rng: Generator, d: int, spacing: float) -> Convex:
@@ -136,4 +151,6 @@ FAMILIES = {
     "flat patch": _flat,
     "steep": _steep,
     "det = 0": _degenerate,
+    "narrow peak": _narrow_peak,
+    "pole": _pole,
 }

@@ -1,5 +1,6 @@
 """A seeded stream of problems with exact solutions: the yardstick for a scheme's accuracy."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -50,12 +51,17 @@ def _into_the_ball(rng: np.random.Generator, points: Any, cells: Any) -> tuple[A
 
 
 def problem(
-    seed: int, index: int, comm: MPI.Comm = MPI.COMM_WORLD, nodes: int = 3000, d: int = 2
+    seed: int,
+    index: int,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    nodes: int = 3000,
+    d: int = 2,
+    families: Sequence[str] = tuple(FAMILIES),
 ) -> Problem:
-    """Any 24 problems in a row pair each family with each kind of mesh. Collective."""
+    """Any 32 problems in a row pair each family with each kind of mesh. Collective."""
     rng = np.random.default_rng([seed, index])
-    family = list(FAMILIES)[index % len(FAMILIES)]
-    kind, shape = KINDS[index // len(FAMILIES) % len(KINDS)], str(rng.choice(SHAPES))
+    family = families[index % len(families)]
+    kind, shape = KINDS[index // len(families) % len(KINDS)], str(rng.choice(SHAPES))
     arrays = random_mesh(rng, kind, shape, nodes, d)
     A, centre, spacing = _into_the_ball(rng, *arrays)
     convex = FAMILIES[family](rng, d, spacing)

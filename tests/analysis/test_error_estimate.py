@@ -45,7 +45,7 @@ def test_standard_problems(name, arguments):
 @pytest.mark.parametrize("arguments", MODES[:2], ids=str)
 @pytest.mark.long
 def test_a_sample_of_the_survey(arguments):
-    problems = [survey.problem(7, index, nodes=1000) for index in range(24)]
+    problems = [survey.problem(7, index, nodes=1000) for index in range(32)]
     ratios = [effectivity(problem.mesh, problem, **arguments) for problem in problems]
     assert min(ratios) >= 0.5
     assert np.quantile(ratios, 0.9) <= 5

@@ -108,7 +108,7 @@ def test_graded_and_sheared_meshes_are_kept_on_any_ranks(move, name):
 @needs_gmsh
 @pytest.mark.long
 def test_a_sample_of_the_survey():
-    problems = [survey.problem(7, index) for index in range(24)]
+    problems = [survey.problem(7, index) for index in range(32)]
     ratios = [survey.solve(p, high_order=True).error / survey.solve(p).error for p in problems]
     assert max(ratios) <= 1.5
     assert np.median(ratios[::6]) <= 0.1

@@ -62,7 +62,7 @@ def test_the_choice_of_scheme(arguments, scheme):
 @needs_gmsh
 @pytest.mark.long
 def test_a_sample_of_the_survey():
-    outcomes = [survey.solve(survey.problem(SEED, index)) for index in range(48)]
+    outcomes = [survey.solve(survey.problem(SEED, index)) for index in range(64)]
     errors = [outcome.error for outcome in outcomes]
     assert np.median(errors) <= 1
     assert max(errors) <= 4
@@ -71,7 +71,7 @@ def test_a_sample_of_the_survey():
 
 @parallel
 @needs_gmsh
-@pytest.mark.parametrize("index", [0, 7, 14, 21, 4, 11])
+@pytest.mark.parametrize("index", [0, 9, 18, 27, 4, 13, 22, 31])
 @pytest.mark.long
 def test_ranks_differ_by_less_than_a_quarter_of_the_error(index):
     shared, alone = (survey.problem(SEED, index, comm, nodes=1000) for comm in (WORLD, SELF))
@@ -83,7 +83,8 @@ def test_ranks_differ_by_less_than_a_quarter_of_the_error(index):
 @needs_gmsh
 def test_a_bundle_does_not_come_and_go_for_ever():
     # It would on this problem, until the limit on the moves.
-    assert survey.solve(survey.problem(2, 90)).report.newton_iterations <= 12
+    problem = survey.problem(2, 90, families=list(survey.FAMILIES)[:6])
+    assert survey.solve(problem).report.newton_iterations <= 12
 
 
 def with_a_hole(n):

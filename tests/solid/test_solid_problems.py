@@ -59,7 +59,7 @@ def test_named_problems_and_their_estimates(name):
 @needs_gmsh
 @pytest.mark.long
 def test_a_sample_of_the_survey():
-    outcomes = [survey.solve(survey.problem(7, index, nodes=1500, d=3)) for index in range(24)]
+    outcomes = [survey.solve(survey.problem(7, index, nodes=1500, d=3)) for index in range(32)]
     errors = [outcome.error for outcome in outcomes]
     assert np.median(errors) <= 1
     assert max(errors) <= 4
