@@ -60,23 +60,37 @@ def one_per_point(name: str, given: Any, count: int) -> Floats:
     return np.broadcast_to(values.ravel(), count).astype(np.float64)
 
 
-class NodalData:
-    """Data that passed `check_data`, evaluated anew at each `read`. Construction is collective."""
+def from_corners(nodes: Nodes, corners: Floats, keep_negative: bool) -> Floats:
+    """The mean at each owned node of the values at the owned cells' `corners`. Collective.
 
-    def __init__(self, name: str, data: Any, V: fem.FunctionSpace) -> None:
+    With `keep_negative`, it is negative if any of those values is.
+    """
+    values = nodes.mean_over_cells(corners)
+    if keep_negative and anywhere(nodes.comm, (corners < 0).any()):
+        negative = nodes.mean_over_cells(np.minimum(corners, 0))
+        values = np.where((negative < 0) & np.isfinite(values), negative, values)
+    return values
+
+
+class NodalData:
+    """Data that passed `check_data`, evaluated anew at each `read`. Construction is collective.
+
+    Attributes:
+        expression: The compiled data, if UFL must evaluate it in each cell.
+    """
+
+    def __init__(
+        self, name: str, data: Any, V: fem.FunctionSpace, points: Floats | None = None
+    ) -> None:
+        """An `expression` is compiled for these `points` of the reference cell, vertices first."""
         self.name = name
         self._data = data
-        self._expression = None
+        self.expression = None
         if isinstance(data, Expr) and not isinstance(data, fem.Constant):
             if not ufl.domain.extract_domains(data):
                 self._data = float(data)
             elif not _numbered_alike(data, V):
-                self._expression = VertexExpression(name, data, V.mesh)
-
-    @property
-    def is_expression(self) -> bool:
-        """Whether the data is evaluated in each cell, by UFL."""
-        return self._expression is not None
+                self.expression = VertexExpression(name, data, V.mesh, points)
 
     @property
     def eps(self) -> float:
@@ -85,18 +99,10 @@ class NodalData:
         return float(np.finfo(dtype if np.issubdtype(dtype, np.floating) else np.float64).eps)
 
     def read(self, nodes: Nodes, where: Indices, keep_negative: bool = False) -> Floats:
-        """The values at the owned nodes `where`. Collective.
-
-        Where the data jumps, a node gets the mean over its cells. With `keep_negative`, its
-        value is negative if any of its cells has a negative one there.
-        """
-        if self._expression is not None:
-            at_corners = self._expression.evaluate()[:, :, 0]
-            values = nodes.mean_over_cells(at_corners)
-            if keep_negative:
-                negative = nodes.mean_over_cells(np.minimum(at_corners, 0))
-                values = np.where((negative < 0) & np.isfinite(values), negative, values)
-            return values[where]
+        """The values at the owned nodes `where`, as by `from_corners` if it jumps. Collective."""
+        if self.expression is not None:
+            corners = self.expression.evaluate()[:, : nodes.dimension + 1, 0]
+            return from_corners(nodes, corners, keep_negative)[where]
         with shared_errors(nodes.comm):
             if isinstance(self._data, fem.Function):
                 raw = self._data.x.array[where]

@@ -1,9 +1,12 @@
 """Integrate det where its values at the nodes would miss or overrate a peak, and find such peaks.
 
-Elsewhere the values at the nodes stay, since they cost less and are as accurate.
+A det without them keeps its values at the nodes, which cost less and are as accurate. Otherwise all
+cells are integrated: the nodes overrate a peak's flanks as they underrate its top, so mending one
+of the two errors alone would lose mass.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +18,10 @@ from .quadrature import children, gauss_rule
 # From owned cells and barycentric coordinates, by cell, point and corner, to det. Not collective.
 CellSampler = Callable[[Indices, Floats], Floats]
 
-# A cell is integrated if det at its centre is this far off the mean at its corners, relatively.
-_ROUGH = 0.05
+# How far det at a cell's centre is off the mean at its corners, relatively: from the first value
+# on, its corners and its centre do not give its integral. From the second on, the mesh does not
+# resolve det.
+_ROUGH, _UNRESOLVED = 0.05, 0.2
 # Within so many cells of a larger value on the boundary, det is taken to grow towards that. It need
 # not be integrable there, as for a hemisphere.
 _BOUNDARY_RINGS = 3
@@ -29,6 +34,13 @@ _BESIDE = 1e-6
 _GATHERED, _RINGS = 2.0, 3
 # So it does at the nodes within so many rings of that one, if they are dense overall.
 _RINGS_AROUND = 4
+
+
+class CellValues(NamedTuple):
+    """The values of det at the corners and at the centre of each owned cell."""
+
+    corners: Floats
+    centres: Floats
 
 
 def boundary_values_nearby(nodes: Nodes, corners: Floats) -> Floats:
@@ -47,18 +59,32 @@ def boundary_values_nearby(nodes: Nodes, corners: Floats) -> Floats:
     return np.asarray(of_cells)
 
 
-def rough_cells(nodes: Nodes, corners: Floats, centres: Floats) -> Indices:
-    """The owned cells where det is far from linear, for its size there and overall. Collective."""
-    sizes, linear = nodes.cell_sizes, corners @ np.full(corners.shape[1], 1 / corners.shape[1])
+def rough_cells(nodes: Nodes, values: CellValues) -> tuple[Indices, Indices] | None:
+    """The owned cells where det is nearly linear, and those where it is far from that. Collective.
+
+    Cells in which it grows steeply towards the boundary are in neither list. The result is None if
+    the mesh resolves det in all others.
+    """
+    (corners, centres), sizes = values, nodes.cell_sizes
+    linear = corners @ np.full(corners.shape[1], 1 / corners.shape[1])
     finite = np.where(np.isfinite(centres), centres, 0)
     mass, volume = reduced(nodes.comm, [sizes @ finite, sizes.sum()])
-    with np.errstate(invalid="ignore"):
-        scale = np.maximum(np.minimum(centres, linear), mass / volume)
-        rough = np.flatnonzero(np.abs(centres - linear) > _ROUGH * scale)
-    if not anywhere(nodes.comm, len(rough)):
-        return rough
-    highest = np.maximum(corners[rough].max(axis=1), centres[rough])
-    return rough[highest > boundary_values_nearby(nodes, corners)[rough]]
+    deviations = np.abs(centres - linear)
+    scales = np.maximum(np.minimum(centres, linear), mass / volume)
+    unresolved = deviations > _UNRESOLVED * scales
+    if not anywhere(nodes.comm, unresolved.any()):
+        return None
+    inside = np.maximum(corners.max(axis=1), centres) > boundary_values_nearby(nodes, corners)
+    if not anywhere(nodes.comm, (unresolved & inside).any()):
+        return None
+    is_linear = (deviations <= _ROUGH * scales) & np.isfinite(deviations)
+    return np.flatnonzero(is_linear), np.flatnonzero(inside & (deviations > _ROUGH * scales))
+
+
+def _hat_means_from_values(corners: Floats, centres: Floats) -> Floats:
+    """The mean over some cells of det times each barycentric coordinate, by a rule of degree 2."""
+    n = corners.shape[1]
+    return np.asarray((corners + n * centres[:, None]) / (n * (n + 1)))
 
 
 def _hat_means(sample: CellSampler, cells: Indices, d: int, least: float) -> tuple[Floats, Mask]:
@@ -91,12 +117,19 @@ def _hat_means(sample: CellSampler, cells: Indices, d: int, least: float) -> tup
     return means, unsettled
 
 
-def integrated(nodes: Nodes, det: Floats, rough: Indices, sample: CellSampler) -> Floats:
+def integrated(
+    nodes: Nodes,
+    det: Floats,
+    values: CellValues,
+    cells: tuple[Indices, Indices],
+    sample: CellSampler,
+) -> Floats:
     """∫ det·φ / ∫ φ for each owned node's hat function φ. Collective.
 
-    Outside the `rough` cells, the values `det` at the owned nodes stand for the function.
+    Outside the `cells` from `rough_cells`, its values `det` at the owned nodes stand for it.
     """
-    d, least = nodes.dimension, nodes.mean(np.where(np.isfinite(det), det, 0))
+    d, (smooth, rough) = nodes.dimension, cells
+    least = nodes.mean(np.where(np.isfinite(det), det, 0))
     means, unsettled = np.empty((len(rough), d + 1)), np.zeros(len(rough), bool)
     with shared_errors(nodes.comm), np.errstate(all="ignore"):
         for start in range(0, len(rough), _CELLS_PER_BATCH):
@@ -109,22 +142,25 @@ def integrated(nodes: Nodes, det: Floats, rough: Indices, sample: CellSampler) -
     )
     warn_everywhere(nodes.comm, [warning] if warning else [])
     rough, means = rough[~np.isnan(means[:, 0])], means[~np.isnan(means[:, 0])]
-    sizes, places = nodes.cell_sizes[rough, None], nodes.dofs[rough].ravel()
+    means = np.vstack([means, _hat_means_from_values(*(array[smooth] for array in values))])
+    both = np.append(rough, smooth)
+    sizes, places = nodes.cell_sizes[both, None], nodes.dofs[both].ravel()
     masses, covered = (
         nodes.combined(np.bincount(places, parts.ravel(), len(nodes.x)))[: nodes.num_owned]
         for parts in (sizes * means, np.broadcast_to(sizes / (d + 1), means.shape))
     )
     rest = 1 - covered / nodes.lumped_mass
     integrals = masses / nodes.lumped_mass + np.where(rest > 1e-9, det, 0) * rest
-    return np.where(_is_at_node_alone(nodes, det, rough, sample) & (rest <= 1e-9), det, integrals)
+    return np.where(_is_at_node_alone(nodes, det, rough, sample), det, integrals)
 
 
 def _is_at_node_alone(nodes: Nodes, det: Floats, cells: Indices, sample: CellSampler) -> Mask:
-    """Whether det at each owned node is far above its limits from these cells. Collective.
+    """Whether det at each owned node is far above its limits, all from these cells. Collective.
 
     Such a value has no integral. But it is how one writes a point mass for a scheme that samples.
     """
     corners, limits = nodes.dimension + 1, np.zeros(len(nodes.x))
+    limits[np.delete(nodes.dofs, cells, axis=0)] = np.inf
     beside = np.tile((1 - _BESIDE) * np.eye(corners) + _BESIDE / corners, (len(cells), 1, 1))
     with shared_errors(nodes.comm):
         np.maximum.at(limits, nodes.dofs[cells], sample(cells, beside))
@@ -137,12 +173,14 @@ def concentrated(nodes: Nodes, det: Floats, corners: Floats) -> Mask:
     `corners` is as for `boundary_values_nearby`.
     """
     inside = ~nodes.boundary
+    dense = inside & (det > _GATHERED * nodes.mean(det))
+    if not anywhere(nodes.comm, dense.any()):
+        return dense
     sums = [det * inside, inside.astype(float)]
     for _ in range(_RINGS):
         sums = [
             nodes.mean_over_cells(nodes.with_ghosts(s)[nodes.dofs.T].mean(axis=0)) for s in sums
         ]
-    dense = inside & (det > _GATHERED * nodes.mean(det))
     marked = dense & (det * sums[1] > _GATHERED * sums[0])
     if anywhere(nodes.comm, marked.any()):
         marked &= det > nodes.mean_over_cells(boundary_values_nearby(nodes, corners))

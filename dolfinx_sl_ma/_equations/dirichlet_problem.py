@@ -8,7 +8,7 @@ from dolfinx import fem
 from .._base.arrays import Floats, Mask
 from .._base.parallel import anywhere, largest, reduced
 from .._data.conditions import BoundaryConditions
-from .._data.dependent import DependentData, depends_on
+from .._data.dependent import DependentData, Estimate, depends_on
 from .._data.given_det import GivenDet
 from .._data.nodal import NodalData
 from .._data.placed_masses import nodal_masses
@@ -29,14 +29,6 @@ _NO_SOLUTION = (
 )
 
 
-class ScaledProblem(NamedTuple):
-    """A problem for the unknown v, the units that convert v to u, and g in the user's units."""
-
-    problem: NodalProblem
-    units: Units
-    g: Floats
-
-
 class Constraints(NamedTuple):
     """What a Dirichlet problem has besides its right-hand side, at the owned nodes.
 
@@ -49,6 +41,20 @@ class Constraints(NamedTuple):
     g: Floats
     obstacle: Floats | None = None
     masses: Floats | None = None
+
+
+class ScaledProblem(NamedTuple):
+    """A problem for the unknown v, and the units that convert v to u.
+
+    Attributes:
+        given: The constraints, in the user's units.
+        estimate: What was found out beforehand about an f that depends on u.
+    """
+
+    problem: NodalProblem
+    units: Units
+    given: Constraints
+    estimate: Estimate | None = None
 
 
 def read_constraints(
@@ -121,7 +127,7 @@ def _scaled(
         else None,
         obstacle=None if given.obstacle is None else units.to_v(given.obstacle),
     )
-    return ScaledProblem(problem, units, given.g)
+    return ScaledProblem(problem, units, given)
 
 
 class GivenRightHandSide:
@@ -129,18 +135,17 @@ class GivenRightHandSide:
 
     def __init__(self, name: str, data: Any, u: fem.Function, integrates: bool) -> None:
         """Unless it `integrates` the peaks of det, it reads the values at the nodes alone."""
-        V = u.function_space
-        self._peaks = GivenDet(name, data, V) if integrates else None
-        self._data = self._peaks.nodal if self._peaks else NodalData(name, data, V)
+        self._data = (GivenDet if integrates else NodalData)(name, data, u.function_space)
 
     def read(self, nodes: Nodes, given: Constraints, guess: Floats | None) -> ScaledProblem:
         """The problem with this right-hand side as it is now."""
         whole, low = planes = fit_planes(nodes, given.g)
         name, eps = self._data.name, max(nodes.eps, self._data.eps)
-        values = self._data.read(nodes, nodes.interior, keep_negative=True)
-        gathered = np.zeros(nodes.num_owned, bool)
-        if self._peaks is not None:
-            values, gathered = self._peaks.with_peaks(nodes, values)
+        if isinstance(self._data, GivenDet):
+            values, gathered = self._data.read_with_peaks(nodes)
+        else:
+            values = self._data.read(nodes, nodes.interior, keep_negative=True)
+            gathered = np.zeros(nodes.num_owned, bool)
         check_values(name, values, nodes, low if low.variation else whole, eps)
         f = _with_masses(nodes, nodes.padded(as_f(name, values, nodes.dimension)), given.masses)
         gathered = gathered if given.masses is None else gathered | (given.masses > 0)
@@ -164,9 +169,16 @@ class DependentRightHandSide:
         self._data, self._is_det = DependentData(name, data, u), name == "det"
 
     def _source(
-        self, nodes: Nodes, units: Units, factor: float, typical_f: float | None = None
+        self,
+        nodes: Nodes,
+        units: Units,
+        masses: Floats | None,
+        factor: float = 1.0,
+        root: int = 1,
+        typical_f: float | None = None,
     ) -> DependentSource:
-        d, masses = nodes.dimension, self._masses
+        """`factor` and `root` are as for that class, and `typical_f` as for `linearize`."""
+        d = nodes.dimension
 
         def formula(v: Floats, gradient: Floats) -> tuple[Floats, Floats, Floats]:
             f, by_value, by_gradient = self._data.linearize(nodes, units, v, gradient, typical_f)
@@ -176,45 +188,39 @@ class DependentRightHandSide:
             slopes = np.divide(f, total, out=np.ones(len(f)), where=masses > 0) ** (d - 1)
             return total, slopes * by_value, slopes[:, None] * by_gradient
 
-        is_stiff_root = self._is_det and self._estimate.is_stiff and typical_f is None
-        return DependentSource(formula, ~nodes.boundary, factor, d if is_stiff_root else 1)
+        return DependentSource(formula, ~nodes.boundary, factor, root)
 
     def read(self, nodes: Nodes, given: Constraints, guess: Floats | None) -> ScaledProblem:
         """The problem with this right-hand side, in units that suit it at the `guess` for u."""
         whole, low = planes = fit_planes(nodes, given.g)
-        self._masses = masses = given.masses
+        masses = given.masses
         gathered = np.zeros(nodes.num_owned, bool) if masses is None else masses > 0
-        f, depth, _ = self._estimate = self._data.read(nodes, low, guess)
+        f, depth, _ = estimate = self._data.read(nodes, low, guess)
         units = _units(nodes, planes, _with_masses(nodes, f, masses), gathered, given)
         # Take f to be that of a round bowl with these boundary values.
         typical_f = np.full(nodes.num_owned, nodes.dimension * whole.curvature or 1.0)
-        scaled = _scaled(
-            nodes,
-            units,
-            self._source(nodes, units, 1.0),
-            given,
-            gathered,
-            typical_f,
-            whole.curvature,
-        )
+        source = self._source(nodes, units, masses)
+        scaled = _scaled(nodes, units, source, given, gathered, typical_f, whole.curvature)
         start = np.where(nodes.boundary, scaled.problem.start, -depth / units.scale)
-        return scaled._replace(problem=scaled.problem._replace(start=start))
+        return scaled._replace(problem=scaled.problem._replace(start=start), estimate=estimate)
 
     def solve(
         self, scaled: ScaledProblem, scheme: Scheme, state: State | None, newton: Newton
     ) -> State:
         """Solve by continuation in the size of f. Refuse an f that ends up negative."""
-        problem, units, nodes = scaled.problem, scaled.units, scaled.problem.nodes
+        (problem, units, given, estimate), nodes = scaled, scaled.problem.nodes
+        assert estimate is not None
+        root = nodes.dimension if estimate.is_stiff and self._is_det else 1
 
         def family(factor: float) -> NodalProblem:
-            return problem._replace(source=self._source(nodes, units, factor))
+            return problem._replace(source=self._source(nodes, units, given.masses, factor, root))
 
-        state = None if self._estimate.depth else state
+        state = None if estimate.depth else state
         try:
-            if self._estimate.is_stiff and self._is_det:
+            if root > 1:
                 # Newton's method cycles about the zeros of a root. Its chord is convex, and leads
                 # to an iterate close by, at which det is positive where it should be.
-                chord = self._source(nodes, units, 1.0, nodes.mean(self._estimate.f))
+                chord = self._source(nodes, units, given.masses, typical_f=nodes.mean(estimate.f))
                 state = scheme.solve(problem._replace(source=chord), state, newton)
             state = solve_by_continuation(scheme, family, state, newton, _NO_SOLUTION)
         except NewtonFailure:

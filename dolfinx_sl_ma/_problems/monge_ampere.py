@@ -190,7 +190,7 @@ class MongeAmpereProblem(Problem[_Solution]):
             RuntimeError: If that solve does not converge.
         """
         with deferred_interrupts(), event("error_estimate"):
-            nodes, (u, (problem, units, _), state, errors) = self._nodes, self._solution()
+            nodes, (u, (problem, units, *_), state, errors) = self._nodes, self._solution()
             if errors is None:
                 errors = nodal_errors(problem, state, self._scheme.name, units.resolution)
             degenerate = (state.f == 0) & ~nodes.boundary
@@ -207,7 +207,7 @@ class MongeAmpereProblem(Problem[_Solution]):
         with self._watch.timing("data"):
             nodes, guess = self._current_nodes(), self._read_guess()
             given = read_constraints(nodes, self._g, self._obstacle, self._point_masses)
-            problem, units, g = scaled = self._source.read(nodes, given, guess)
+            problem, units, *_ = scaled = self._source.read(nodes, given, guess)
         with (
             self._iterating(units.resolution) as newton,
             newton.running(nodes.num_owned, units.scale),
@@ -220,7 +220,7 @@ class MongeAmpereProblem(Problem[_Solution]):
 
         report = self._make_report(newton, (outcome.v is not None, outcome.reason))
         result = np.where(
-            nodes.boundary, g, units.to_u(state.v if outcome.v is None else outcome.v)
+            nodes.boundary, given.g, units.to_u(state.v if outcome.v is None else outcome.v)
         )
         if given.obstacle is not None:  # The linear solves are not exact.
             result = np.minimum(result, given.obstacle)
@@ -242,7 +242,7 @@ class MongeAmpereProblem(Problem[_Solution]):
         """The last solve's state in the new units if u is still its result, or else the guess."""
         if guess is None:
             return None
-        (problem, units, _), last = scaled, self._last
+        (problem, units, *_), last = scaled, self._last
         u = self._u.x.array[: len(guess)]
         if last is None or anywhere(self._comm, np.any(u != last.result.astype(u.dtype))):
             return State(np.where(problem.nodes.boundary, problem.start, units.to_v(guess)))

@@ -6,6 +6,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_sl_ma import MongeAmpereProblem, PointMasses
+from dolfinx_sl_ma._data.given_det import GivenDet
+from dolfinx_sl_ma._mesh.nodes import Nodes
 from helpers import (
     SELF,
     WORLD,
@@ -50,6 +52,18 @@ def jittered(n=24):
 )
 def test_peaks(centre, kind, size):
     assert error(square(24), kind(centre, size)) < 4
+
+
+@pytest.mark.parametrize("width", [0.002, 0.02, 0.04, 0.06, 0.1])
+def test_the_nodes_have_the_mass_of_a_peak(width):
+    """Its top alone, integrated, would leave out what the nodes miss on its flanks."""
+    V, det = p1(square(24)).function_space, rough.peak(CENTRE, width).arguments["det"]
+    nodes = Nodes(V)
+    values = GivenDet("det", det, V).read_with_peaks(nodes)[0]
+    t = (np.arange(1500) + 0.5) / 1500
+    hats = np.minimum(24 * np.minimum(t, 1 - t), 1)
+    expected = hats @ det(np.array(np.meshgrid(t, t)).reshape(2, -1)).reshape(1500, -1) @ hats
+    assert nodes.mean(nodes.padded(values)) == pytest.approx(expected / 1500**2, rel=2e-3)
 
 
 @pytest.mark.long
