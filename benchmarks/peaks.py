@@ -44,7 +44,7 @@ def errors(page: Page, folder: Path) -> None:
     page.table(
         "Errors on the unit square",
         "problem",
-        "1/edge",
+        "n",
         "error",
         "in interpolation errors",
         "steps",
@@ -59,7 +59,7 @@ def errors(page: Page, folder: Path) -> None:
 
 def derivatives(page: Page, folder: Path) -> None:
     """For exp(r²/2) on the unit square with a round hole."""
-    page.table("Recovered derivatives", "1/edge", "gradient, largest error", "Hessian, mean error")
+    page.table("Recovered derivatives", "n", "gradient, largest error", "Hessian, mean error")
     for n in (32, 64, 128):
         hole = regular_polygon((0.5, 0.5), 0.2, round(1.26 * n))
         u = unknown(polygon_mesh([[(0, 0), (1, 0), (1, 1), (0, 1)], hole], 1 / n))

@@ -10,13 +10,15 @@ from scipy.special import ndtri
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import Grad
+from ufl.checks import is_cellwise_constant
+from ufl.classes import Division, Grad, Product
 from ufl.core.expr import Expr
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Mask
 from .._base.parallel import anywhere, reduced, warn_everywhere
 from .._mesh.nodes import Nodes
 from .expression import VertexExpression
+from .given_det import GivenDet
 from .right_hand_side import as_f, check_values
 from .units import Plane, Units, bowl_depth
 
@@ -65,13 +67,24 @@ def check_first_order(name: str, data: Any, u: fem.Function) -> None:
             )
 
 
+def _factors(expression: Expr, u: fem.Function) -> tuple[Any, Any]:
+    """K and R with the product `expression`, of which K has all the factors that lack u."""
+    if not depends_on(expression, u):
+        return expression, 1
+    if not isinstance(expression, Product | Division):
+        return 1, expression
+    (K, R), (L, S) = (_factors(operand, u) for operand in expression.ufl_operands)
+    return (K * L, R * S) if isinstance(expression, Product) else (K / L, R / S)
+
+
 class DependentData:
     """The argument `f` or `det` as a UFL expression ψ(x, u, ∇u). Construction is collective.
 
     P1 functions stand in for u and ∇u, so that the scheme can choose the gradient at each node.
     """
 
-    def __init__(self, name: str, data: Expr, u: fem.Function) -> None:
+    def __init__(self, name: str, data: Expr, u: fem.Function, integrates: bool) -> None:
+        """If it `integrates`, so it does the peaks of a factor of ψ that depends on x alone."""
         self._name = name
         V, dtype = u.function_space, u.x.array.dtype
         self._value = fem.Function(V, dtype=dtype)
@@ -80,6 +93,11 @@ class DependentData:
         gradient = [ufl.variable(component) for component in self._gradient]
         psi = remove_complex_nodes(expand_derivatives(data))
         self._has_gradient = Grad(u) in extract_type(psi, Grad)
+        K, R = _factors(psi, u)
+        self._factor = None
+        if integrates and isinstance(K, Expr) and not is_cellwise_constant(K):
+            self._factor, self._missed = GivenDet(name, K, V), fem.Function(V, dtype=dtype)
+            psi = (K + self._missed) * R
         psi = ufl.replace(psi, {Grad(u): ufl.as_vector(gradient), u: value})
         derivatives = [ufl.diff(psi, variable) for variable in (value, *gradient)]
         self._expression = VertexExpression(name, ufl.as_vector([psi, *derivatives]), V.mesh)
@@ -94,6 +112,16 @@ class DependentData:
         values = np.column_stack([nodes.mean_over_cells(c) for c in at_corners.transpose(2, 0, 1)])
         values[nodes.boundary] = 0
         return values
+
+    def read_peaks(self, nodes: Nodes) -> Mask:
+        """Add to that factor what its nodal values miss. Mark where mass gathers. Collective."""
+        if self._factor is None:
+            return np.zeros(nodes.num_owned, bool)
+        values, gathered = self._factor.read_with_peaks(nodes)
+        with np.errstate(invalid="ignore"):
+            missed = values - self._factor.read(nodes, nodes.interior, keep_negative=True)
+        self._missed.x.array[:] = nodes.with_ghosts(nodes.padded(np.nan_to_num(missed, neginf=0)))
+        return gathered & anywhere(nodes.comm, self._missed.x.array.any())
 
     def read(self, nodes: Nodes, plane: Plane, guess: Floats | None) -> Estimate:
         """Estimate f and the solution's depth beforehand, with ∇u from `plane`. Collective."""

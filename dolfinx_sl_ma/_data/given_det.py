@@ -1,23 +1,35 @@
-"""Read a right-hand side that does not depend on u: at the nodes, and by integrals at its peaks."""
+"""Read a right-hand side that does not depend on u: at the nodes, or by integrals if it peaks."""
 
 from typing import Any
 
-import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from .._base.arrays import Floats, Mask
 from .._base.parallel import shared_errors
 from .._mesh.nodes import Nodes
-from . import peaks
+from . import hat_means, peaks
 from .in_cells import sampler
 from .nodal import NodalData, call_at, from_corners, one_per_point
+from .picture import Picture
+from .quadrature import subdivision
 from .right_hand_side import as_f
 
 # A callable may fail on the boundary, so it is asked this fraction of the way into each cell there.
 _INWARDS = 1e-3
+# However coarse the mesh, peaks are looked for at so many points between the nodes. But no cell
+# has more than the second number.
+_LEAST_POINTS, _MOST_PER_CELL = 2**12, 2**6
+
+
+def _points_in_cells(msh: mesh.Mesh) -> Floats:
+    """The barycentric coordinates at which peaks are looked for: the centre, and perhaps more."""
+    d = msh.topology.dim
+    wanted = np.clip(_LEAST_POINTS / msh.topology.index_map(d).size_global, 1, _MOST_PER_CELL)
+    centre, splits = np.full((1, d + 1), 1 / (d + 1)), int(np.ceil(np.log2(wanted) / d))
+    return np.vstack([centre, subdivision(d, splits).mean(axis=1)]) if splits else centre
 
 
 class GivenDet(NodalData):
@@ -26,25 +38,25 @@ class GivenDet(NodalData):
     def __init__(self, name: str, data: Any, V: fem.FunctionSpace) -> None:
         functions = extract_coefficients(data) if isinstance(data, Expr) else []
         self._holds_functions, self._dimension = bool(functions), V.mesh.topology.dim
-        corners = basix.geometry(V.mesh.basix_cell())
-        has_centres = not any(f.ufl_element().is_quadrature for f in functions)
-        points = np.vstack([corners, corners.mean(axis=0)]) if has_centres else corners
-        super().__init__(name, data, V, points)
+        self._hats, corners = _points_in_cells(V.mesh), np.eye(self._dimension + 1)
+        has_inside = not any(f.ufl_element().is_quadrature for f in functions)
+        points = np.vstack([corners, self._hats]) if has_inside else corners
+        super().__init__(name, data, V, points[:, 1:])
 
     def _as_det(self, values: Floats) -> Floats:
         d, values = self._dimension, np.maximum(values, 0)
         return values if self.name == "det" else (values / d) ** d
 
     def _samples(self, nodes: Nodes) -> tuple[Floats, Floats | None, Floats | None]:
-        """The data at the interior nodes, and at the owned cells' corners and centres.
+        """The data at the interior nodes, at the owned cells' corners, and inside those cells.
 
-        A constant has neither of the last two, and data that is linear in each cell no centres.
+        A constant has neither of the last two, and data that is linear in each cell not the last.
         """
         data, cells, n = self._data, nodes.dofs, self._dimension + 1
         if self.expression is not None:
             table = self.expression.evaluate()[..., 0]
             values = from_corners(nodes, table[:, :n], keep_negative=True)[nodes.interior]
-            return values, table[:, :n], table[:, n] if table.shape[1] > n else None
+            return values, table[:, :n], table[:, n:] if table.shape[1] > n else None
         if self._holds_functions:
             values = self.read(nodes, np.arange(nodes.num_owned))
             return values[nodes.interior], nodes.with_ghosts(values)[cells], None
@@ -52,32 +64,41 @@ class GivenDet(NodalData):
         if isinstance(data, Expr) or not callable(data):
             return values, None, None
         corners = nodes.with_ghosts(nodes.padded(values))[cells]
-        centres = sum(nodes.x.take(column, axis=0) for column in cells.T) / n
-        cell, corner = np.nonzero((nodes.with_ghosts(nodes.boundary.astype(float)) > 0)[cells])
-        rim = nodes.x[cells[cell, corner]]
-        x = np.vstack([centres, rim + _INWARDS * (centres[cell] - rim)])
+        inside = np.array([axis[cells] @ self._hats.T for axis in nodes.x.T])
+        cell, corner = np.nonzero((nodes.with_ghosts(nodes.boundary) > 0)[cells])
+        rim = nodes.x[cells[cell, corner]].T
+        x = np.hstack([rim + _INWARDS * (inside[:, cell, 0] - rim), inside.reshape(3, -1)])
         with shared_errors(nodes.comm), np.errstate(all="ignore"):
-            found = one_per_point(self.name, call_at(data, x), len(x))
-        corners[cell, corner] = found[len(cells) :]
-        return values, corners, found[: len(cells)]
+            found = one_per_point(self.name, call_at(data, x.T), x.shape[1])
+        corners[cell, corner] = found[: len(cell)]
+        return values, corners, found[len(cell) :].reshape(inside.shape[1:])
 
     def read_with_peaks(self, nodes: Nodes) -> tuple[Floats, Mask]:
         """The data at the interior nodes, and a mask of the owned ones where mass gathers."""
-        (values, corners, centres), none = self._samples(nodes), np.zeros(nodes.num_owned, bool)
+        (values, corners, inside), none = self._samples(nodes), np.zeros(nodes.num_owned, bool)
         if corners is None:
             return values, none
         with np.errstate(all="ignore"):
-            corners, det = self._as_det(corners), self._as_det(nodes.padded(values))
-            in_cells = None if centres is None else peaks.CellValues(corners, self._as_det(centres))
-            if in_cells and (cells := peaks.rough_cells(nodes, in_cells)):
-                sample = sampler(self.name, self._data, nodes)
-                new = peaks.integrated(
+            data, corners, det = (
+                self._data,
+                self._as_det(corners),
+                self._as_det(nodes.padded(values)),
+            )
+            is_linear, unresolved = inside is None, np.zeros(len(corners), bool)
+            inside = corners @ self._hats.T if inside is None else self._as_det(inside)
+            in_cells = peaks.CellValues(corners, inside, self._hats)
+            if isinstance(data, Picture) and self._dimension == 2:
+                means = hat_means.of_pixels(nodes, self._as_det(data.values), data.box)
+            elif not is_linear and (cells := peaks.roughness(nodes, in_cells)):
+                sample, unresolved = sampler(self.name, data, nodes), cells.unresolved
+                means = hat_means.integrated(
                     nodes, det, in_cells, cells, lambda *at: self._as_det(sample(*at))
                 )
-                changed = (new != det)[nodes.interior] & (values >= 0)
-                det = np.where(nodes.boundary, 0, new)
-                new = new if self.name == "det" else as_f("det", new, self._dimension)
-                values = np.where(changed, new[nodes.interior], values)
-            elif not self._holds_functions:
+            elif self._holds_functions:
+                return values, peaks.concentrated(nodes, det, in_cells, unresolved)
+            else:
                 return values, none
-            return values, peaks.concentrated(nodes, det, corners)
+            means[nodes.boundary] = 0
+            new = means if self.name == "det" else as_f("det", means, self._dimension)
+            values = np.where(values >= 0, new[nodes.interior], values)
+            return values, peaks.concentrated(nodes, means, in_cells, unresolved)

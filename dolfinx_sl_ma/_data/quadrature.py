@@ -69,6 +69,14 @@ def children(d: int) -> Floats:
     return np.eye(d + 1)[pairs].mean(axis=2)
 
 
+def subdivision(d: int, splits: int) -> Floats:
+    """The same for the parts after so many splits."""
+    corners = np.eye(d + 1)[None]
+    for _ in range(splits):
+        corners = (children(d) @ corners[:, None]).reshape(-1, d + 1, d + 1)
+    return corners
+
+
 def gauss_rule(d: int) -> tuple[Floats, Floats]:
     """The barycentric coordinates and the weights of a rule of degree 3, for a simplex's mean."""
     cell = basix.CellType.triangle if d == 2 else basix.CellType.tetrahedron

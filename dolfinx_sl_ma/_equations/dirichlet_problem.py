@@ -7,16 +7,14 @@ from dolfinx import fem
 
 from .._base.arrays import Floats, Mask
 from .._base.parallel import anywhere, largest, reduced
-from .._data.conditions import BoundaryConditions
 from .._data.dependent import DependentData, Estimate, depends_on
 from .._data.given_det import GivenDet
 from .._data.nodal import NodalData
-from .._data.placed_masses import nodal_masses
-from .._data.point_masses import PointMasses
 from .._data.right_hand_side import as_f, check_values
 from .._data.units import Plane, Units, fit_planes
 from .._mesh.nodes import Nodes
 from .._solver.newton import Newton, NewtonFailure
+from .constraints import Constraints
 from .continuation import solve_by_continuation
 from .dirichlet import DependentSource, Dirichlet, GivenSource
 from .equation import Source
@@ -27,20 +25,6 @@ _NO_SOLUTION = (
     "it got as far as {reached} of f, where {reason}. A right-hand side that grows with |∇u| or "
     "falls with u has no solution if it is too large"
 )
-
-
-class Constraints(NamedTuple):
-    """What a Dirichlet problem has besides its right-hand side, at the owned nodes.
-
-    Attributes:
-        g: The Dirichlet values, and 0 inside.
-        obstacle: An upper bound for u, or None. It is infinite on the boundary.
-        masses: The point masses that each node has got, or None.
-    """
-
-    g: Floats
-    obstacle: Floats | None = None
-    masses: Floats | None = None
 
 
 class ScaledProblem(NamedTuple):
@@ -55,32 +39,6 @@ class ScaledProblem(NamedTuple):
     units: Units
     given: Constraints
     estimate: Estimate | None = None
-
-
-def read_constraints(
-    nodes: Nodes,
-    g: NodalData | BoundaryConditions,
-    obstacle: NodalData | None,
-    point_masses: PointMasses | None,
-) -> Constraints:
-    """Read and check them. On the boundary u is the lower of g and the obstacle. Collective."""
-    boundary, values = np.flatnonzero(nodes.boundary), np.zeros(nodes.num_owned)
-    values[boundary], bound = g.read(nodes, boundary), None
-    if obstacle is not None:
-        bound = obstacle.read(nodes, np.arange(nodes.num_owned))
-        nodes.refuse(
-            np.flatnonzero(~(bound > -np.inf)),
-            "obstacle is NaN or −∞ at {count} node(s), one of them at {where}. Give it a value "
-            "everywhere: +∞ where there is no obstacle.",
-        )
-        values[boundary], bound[boundary] = np.minimum(values, bound)[boundary], np.inf
-    nodes.refuse(
-        np.flatnonzero(~np.isfinite(values)),
-        f"{g.name} is not finite at {{count}} boundary node(s), one of them at "
-        "{where}. Give finite Dirichlet values on the whole boundary.",
-    )
-    masses = None if point_masses is None else nodal_masses(nodes, point_masses)
-    return Constraints(values, bound, masses)
 
 
 def _with_masses(nodes: Nodes, f: Floats, masses: Floats | None) -> Floats:
@@ -165,8 +123,8 @@ class GivenRightHandSide:
 class DependentRightHandSide:
     """The user's `f` or `det`, if it depends on u or ∇u. All collective."""
 
-    def __init__(self, name: str, data: Any, u: fem.Function) -> None:
-        self._data, self._is_det = DependentData(name, data, u), name == "det"
+    def __init__(self, name: str, data: Any, u: fem.Function, integrates: bool) -> None:
+        self._data, self._is_det = DependentData(name, data, u, integrates), name == "det"
 
     def _source(
         self,
@@ -193,8 +151,8 @@ class DependentRightHandSide:
     def read(self, nodes: Nodes, given: Constraints, guess: Floats | None) -> ScaledProblem:
         """The problem with this right-hand side, in units that suit it at the `guess` for u."""
         whole, low = planes = fit_planes(nodes, given.g)
-        masses = given.masses
-        gathered = np.zeros(nodes.num_owned, bool) if masses is None else masses > 0
+        masses, gathered = given.masses, self._data.read_peaks(nodes)
+        gathered = gathered if masses is None else gathered | (masses > 0)
         f, depth, _ = estimate = self._data.read(nodes, low, guess)
         units = _units(nodes, planes, _with_masses(nodes, f, masses), gathered, given)
         # Take f to be that of a round bowl with these boundary values.
@@ -236,6 +194,5 @@ def right_hand_side(
     name: str, data: Any, u: fem.Function, integrates: bool
 ) -> GivenRightHandSide | DependentRightHandSide:
     """The reader for the argument `f` or `det`. Collective."""
-    if depends_on(data, u):
-        return DependentRightHandSide(name, data, u)
-    return GivenRightHandSide(name, data, u, integrates)
+    kind = DependentRightHandSide if depends_on(data, u) else GivenRightHandSide
+    return kind(name, data, u, integrates)

@@ -137,11 +137,11 @@ class Nodes:
         """The maximum over the ranks of their values at each local node. Collective."""
         return self.combined(local, PETSc.InsertMode.MAX_VALUES)
 
-    def with_ghosts(self, owned: Floats) -> Floats:
+    def with_ghosts(self, owned: Floats | Mask) -> Floats:
         """Extend values, or rows of them, at the owned nodes to the local ones. Collective."""
         if owned.ndim == 2:
             return np.column_stack([self.with_ghosts(column) for column in owned.T])
-        return self.combined(np.pad(owned, (0, len(self.x) - self.num_owned)))
+        return self.combined(np.append(owned, np.zeros(len(self.x) - self.num_owned)))
 
     def padded(self, inside: Floats) -> Floats:
         """Extend values at the interior nodes to the owned ones, by 0."""
@@ -149,14 +149,20 @@ class Nodes:
         values[self.interior] = inside
         return values
 
-    def _sum_over_cells(self, values: Floats) -> Floats:
+    def cells_at(self, marked: Mask) -> Mask:
+        """Mark the owned cells that have a marked node, given as an owned one. Collective."""
+        return np.asarray((self.with_ghosts(marked) > 0)[self.dofs.T].any(axis=0))
+
+    def _sum_over_cells(self, values: Floats | Mask) -> Floats:
         at_corners = np.broadcast_to(
             values if values.ndim == 2 else values[:, None], self.dofs.shape
         )
-        local = np.bincount(self.dofs.ravel(), at_corners.ravel(), minlength=len(self.x))
+        local = np.bincount(
+            self.dofs.ravel(), np.ravel(at_corners).astype(float, copy=False), minlength=len(self.x)
+        )
         return self.combined(local)[: self.num_owned]
 
-    def mean_over_cells(self, values: Floats) -> Floats:
+    def mean_over_cells(self, values: Floats | Mask) -> Floats:
         """Average over the cells around each owned node. Collective.
 
         `values` has an entry per owned cell, or per corner of it in DOLFINx's order.

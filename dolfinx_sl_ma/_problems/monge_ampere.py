@@ -17,7 +17,8 @@ from .._data.dependent import depends_on
 from .._data.expression import vanishing_derivatives
 from .._data.nodal import Data, NodalData, check_data
 from .._data.point_masses import PointMasses
-from .._equations.dirichlet_problem import ScaledProblem, read_constraints, right_hand_side
+from .._equations.constraints import read_constraints
+from .._equations.dirichlet_problem import ScaledProblem, right_hand_side
 from .._equations.problem import Scheme, State
 from .._schemes.fitted.scheme import HighOrderStage, Outcome
 from .._schemes.frames.scheme import FrameScheme
@@ -111,8 +112,8 @@ class MongeAmpereProblem(Problem[_Solution]):
                 name, source = arguments.check_source(f, det, u)
                 if obstacle is not None:
                     check_data("obstacle", obstacle, V)
-                    g = obstacle if g is None and bcs is None else g
-                bcs = arguments.check_boundary(g, bcs, V)
+                if obstacle is None or g is not None or bcs is not None:
+                    bcs = arguments.check_boundary(g, bcs, V)
                 arguments.check_stencil(stencil_width, num_directions, clipping, V)
                 scheme = arguments.check_scheme(
                     scheme, stencil_width, num_directions, clipping, V.mesh.topology.dim
@@ -136,6 +137,7 @@ class MongeAmpereProblem(Problem[_Solution]):
                 num_directions=num_directions,
                 clipping=clipping,
                 high_order=high_order,
+                **{"whether bcs is given": bcs is not None},
                 **{f"whether {name} depends on u": depends_on(source, u)},
             )
 
@@ -144,8 +146,11 @@ class MongeAmpereProblem(Problem[_Solution]):
             self._point_masses = point_masses
             self._obstacle = None if obstacle is None else NodalData("obstacle", obstacle, V)
             warn_everywhere(self._comm, vanishing_derivatives(f=f, det=det, g=g, obstacle=obstacle))
-            dtype = u.x.array.dtype
-            self._g = NodalData("g", g, V) if bcs is None else BoundaryConditions(bcs, dtype)
+            self._g: NodalData | BoundaryConditions | None = None
+            if bcs is not None:
+                self._g = BoundaryConditions(bcs, u.x.array.dtype)
+            elif g is not None:
+                self._g = NodalData("g", g, V)
             if scheme == "moments":
                 self._scheme = MomentScheme(self._watch)
             else:
@@ -178,7 +183,7 @@ class MongeAmpereProblem(Problem[_Solution]):
             last = self._solution()
             is_given = last.scaled.problem.source.is_given
             gap = boundary_gap(self._nodes, last.result, bounded_source=is_given)
-            return self._function("boundary_gap", gap)
+            return self._function("boundary_gap", gap + last.scaled.given.lowered)
 
     def error_estimate(self) -> fem.Function:
         """Return an estimate of |u − the exact solution| on the cells at each node. Collective.

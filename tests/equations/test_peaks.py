@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.spatial import ConvexHull
 
-from dolfinx_sl_ma import MongeAmpereProblem, PointMasses
+from dolfinx_sl_ma import MongeAmpereProblem, Picture, PointMasses
 from dolfinx_sl_ma._data.given_det import GivenDet
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from helpers import (
     SELF,
     WORLD,
+    boundary_dofs,
     coordinates,
     difference,
     domain,
@@ -22,7 +24,9 @@ from helpers import (
     square,
 )
 from support import rough_problems as rough
-from support.measures import interpolation_error, max_error
+from support.measures import interpolation_error, max_error, minimum
+from support.meshes import cube_grid
+from support.random_meshes import rotation
 
 CENTRE, IN_CUBE = (0.4713, 0.5377), (0.47, 0.53, 0.45)
 
@@ -101,6 +105,68 @@ def test_a_value_at_one_node_alone_is_a_point_mass(as_function):
     assert error(msh, cone._replace(arguments={"det": function if as_function else spike})) < 1.5
 
 
+def gaussian(x, centre, width, exp=np.exp):
+    squares = (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2
+    return exp(-squares / (2 * width**2)) / (2 * np.pi * width**2)
+
+
+def depth(msh, **arguments):
+    return -minimum(solution(msh, g=0, **arguments)[0])
+
+
+@pytest.mark.parametrize("n", [8, 32])
+@pytest.mark.parametrize("centre", np.random.default_rng(0).uniform(0.2, 0.8, (3, 2)).tolist())
+def test_a_peak_without_tails_is_found_on_a_coarse_mesh(n, centre):
+    expected = depth(square(n), det=1, point_masses=PointMasses([centre]))
+    found = depth(square(n), det=lambda x: 1 + gaussian(x, centre, 0.002))
+    assert found == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["a pole on the boundary nearby", "a factor in u"])
+def test_a_peak_is_integrated_with(kind):
+    u, centre = p1(msh := square(32)), (0.42, 0.047)
+    x = ufl.SpatialCoordinate(msh)
+    floor, factor = (1, ufl.exp(1e-6 * u)) if "factor" in kind else (1 + 0.01 / x[1] ** 0.5, 1)
+    det = (floor + gaussian(x, centre, 0.004, ufl.exp)) * factor
+    with MongeAmpereProblem(u, det=det, g=0) as problem:
+        problem.solve()
+    expected = depth(msh, det=floor, point_masses=PointMasses([centre]))
+    assert -minimum(u) == pytest.approx(expected, rel=0.02)
+
+
+def test_a_picture_that_is_finer_than_the_mesh_keeps_its_mass():
+    dots, one = np.random.default_rng(0).random((256, 256)) < 0.1, np.zeros((128, 128))
+    dithered = depth(square(16), det=Picture(dots / dots.mean()))
+    assert dithered == pytest.approx(depth(square(16), det=1), rel=0.03)
+    one[60, 52] = 128**2
+    expected = depth(square(16), det=0, point_masses=PointMasses([(52.5 / 128, 67.5 / 128)]))
+    assert depth(square(16), det=Picture(one)) == pytest.approx(expected, rel=0.01)
+
+
+def test_a_thin_ring_is_followed():
+    r, width = rough.power(CENTRE, 1).u, 0.001
+
+    def det(x):
+        return np.exp(-((r(x) - 0.3) ** 2) / (2 * width**2)) / (width * (2 * np.pi) ** 0.5 * 0.6)
+
+    assert error(square(32), rough.Rough(lambda x: np.maximum(r(x) - 0.3, 0), {"det": det})) < 2
+
+
+@pytest.mark.parametrize("radius", [0.05, 0.1])
+def test_a_disc_that_is_a_few_cells_wide(radius):
+    r = rough.power(CENTRE, 1).u
+
+    def u(x):
+        return np.where(r(x) < radius, r(x) ** 2 / (2 * radius), r(x) - radius / 2)
+
+    assert error(square(40), rough.Rough(u, {"det": lambda x: (r(x) < radius) / radius**2})) < 4
+
+
+def test_a_pole_that_is_barely_integrable():
+    assert error(square(16), rough.power(CENTRE, 1.05)) < 4
+
+
 def test_a_pole_without_an_integral_draws_a_warning():
     with pytest.warns(UserWarning, match="no finite integral"):
         solution(square(8), det=lambda x: ((x[0] - 0.47) ** 2 + (x[1] - 0.53) ** 2) ** -1.5, g=0)
@@ -144,6 +210,33 @@ def test_a_mass_adds_to_a_det_that_depends_on_u():
 @pytest.mark.parametrize(("scheme", "bound"), [("moments", 3), ("frames", 12)])
 def test_obstacles(problem, scheme, bound):
     assert error(jittered(), problem, scheme=scheme, high_order=True) < bound
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_an_envelope_is_convex_along_the_boundary_too(d):
+    def psi(x):
+        return np.sin(9 * x[0] + x[2]) * np.cos(7 * x[1])
+
+    turn = rotation(np.random.default_rng(0), d)
+    points, cells = grid(12, jitter=0.2) if d == 2 else cube_grid((5, 5, 5))
+    with MongeAmpereProblem(u := p1(from_arrays(points @ turn, cells)), det=0, obstacle=psi) as p:
+        p.solve()
+        gap = p.boundary_gap().x.array
+    heights = psi(np.pad(points @ turn, ((0, 0), (0, 3 - d))).T)
+    planes = ConvexHull(np.column_stack([points @ turn, heights])).equations
+    planes, x = planes[planes[:, d] < -1e-6], coordinates(u)
+    hull = (-(x[:d].T @ planes[:, :d].T + planes[:, -1]) / planes[:, d]).max(axis=1)
+    on_boundary = boundary_dofs(u.function_space)
+    assert everywhere((u.x.array - hull)[on_boundary]) < 1e-10
+    assert everywhere(np.minimum(gap + hull - psi(x), 0)[on_boundary]) < 1e-10
+    assert everywhere((hull - psi(x))[on_boundary]) > 1
+
+
+@pytest.mark.parametrize(("outside", "message"), [(1e20, "so far above"), (np.inf, "obstacle is")])
+def test_an_obstacle_that_is_endless_on_the_whole_boundary_is_refused(outside, message):
+    r = rough.power(CENTRE, 1).u
+    with pytest.raises(ValueError, match=f"{message}.*Mesh only the region"):
+        solution(square(12), det=0, obstacle=lambda x: np.where(r(x) < 0.3, r(x), outside))
 
 
 def test_an_obstacle_bounds_the_boundary_values_and_may_be_infinite():
