@@ -18,6 +18,9 @@ _BOUNDARY_RINGS = 3
 _GATHERED, _RINGS = 2.0, 3
 # So it does at the nodes within so many rings of that one, if they are dense overall.
 _RINGS_AROUND = 4
+# A flank ends where det falls by less than the first factor from node to node, or is below the
+# second fraction of its mean.
+_FALLING, _FAINT = 0.9, 0.1
 
 
 class CellValues(NamedTuple):
@@ -48,23 +51,31 @@ class Roughness(NamedTuple):
     singular: Mask
 
 
-def _steep_cells(nodes: Nodes, values: CellValues, beyond_all: bool = False) -> Mask:
-    """Mark the owned cells in which det grows towards a nearby boundary node. Collective.
+def _largest_nearby(nodes: Nodes, of_cells: Floats) -> Floats:
+    """For each owned cell the largest value of the cells that touch it, or 0. Collective."""
+    return np.asarray(nodes.with_ghosts(nodes.max_over_cells(of_cells))[nodes.dofs.T].max(axis=0))
 
-    With `beyond_all`, it must there be twice as large as anywhere inside.
+
+def _steep_cells(nodes: Nodes, values: CellValues, rough: Mask, beyond_all: bool = False) -> Mask:
+    """Mark the owned cells in which det grows towards a boundary node. Collective.
+
+    They lie within a few rings of it, or are joined to it by `rough` cells, as on a graded mesh.
+    With `beyond_all`, det must there be twice as large as anywhere inside.
     """
-    cells, corners = nodes.dofs, np.nan_to_num(values.corners, nan=np.inf, posinf=np.inf)
-    on_boundary = (nodes.with_ghosts(nodes.boundary.astype(float)) > 0)[cells]
-    highest = np.maximum(np.where(on_boundary, 0, corners).max(axis=1), values.inside.max(axis=1))
+    corners = np.nan_to_num(values.corners.T, nan=np.inf, posinf=np.inf)
+    on_boundary = (nodes.with_ghosts(nodes.boundary) > 0)[nodes.dofs.T]
+    highest = np.maximum(np.where(on_boundary, 0, corners).max(axis=0), values.inside.T.max(axis=0))
     least = 2 * largest(nodes.comm, highest[np.isfinite(highest)]) if beyond_all else highest
-    first_ring = np.where(on_boundary, corners, 0).max(axis=1) > least
-    # A peak close by exceeds the finite values in that ring.
-    bounds, at_nodes = np.where(first_ring, highest, 0), np.zeros(len(nodes.x))
+    steep = np.where(on_boundary, corners, 0).max(axis=0) > least
+    # A peak close by exceeds the finite values in that first ring.
+    bounds = np.where(steep, highest, 0)
     for _ in range(_BOUNDARY_RINGS - 1):
-        near = np.flatnonzero(bounds)
-        np.maximum.at(at_nodes, cells[near], bounds[near, None])
-        bounds = nodes.max_over_ranks(at_nodes)[cells.T].max(axis=0)
-    return np.asarray(first_ring | ((highest <= bounds) & (bounds > 0)))
+        bounds = _largest_nearby(nodes, bounds)
+    new = steep = steep | ((highest <= bounds) & (bounds > 0))
+    while anywhere(nodes.comm, new.any()):
+        new = rough & ~steep & (highest < _largest_nearby(nodes, np.where(new, highest, 0)))
+        steep = steep | new
+    return np.asarray(steep)
 
 
 def roughness(nodes: Nodes, values: CellValues) -> Roughness | None:
@@ -78,11 +89,27 @@ def roughness(nodes: Nodes, values: CellValues) -> Roughness | None:
     scales = np.maximum(np.minimum(inside, linear), mass / volume)
     if not anywhere(nodes.comm, (unresolved := deviations > _UNRESOLVED * scales).any()):
         return None
-    steep = _steep_cells(nodes, values)
-    if not anywhere(nodes.comm, (unresolved := unresolved.any(axis=1) & ~steep).any()):
+    rough = ~((deviations <= ROUGH * scales) & np.isfinite(deviations)).all(axis=1)
+    unresolved = unresolved.any(axis=1) & ~_steep_cells(nodes, values, rough)
+    if not anywhere(nodes.comm, unresolved.any()):
         return None
-    is_linear = (deviations <= ROUGH * scales) & np.isfinite(deviations)
-    return Roughness(~is_linear.all(axis=1), unresolved, _steep_cells(nodes, values, True))
+    return Roughness(rough, unresolved, _steep_cells(nodes, values, rough, beyond_all=True))
+
+
+def _flanks(nodes: Nodes, det: Floats, marked: Mask) -> Mask:
+    """The owned nodes to which det falls steeply from the marked ones, while it counts. Collective.
+
+    There u is nearly a cone, whose lines would be too long to see how det changes.
+    """
+    mean = nodes.mean(det)
+    logs = np.log(np.maximum(det, _FAINT**2 * mean)) * ~nodes.boundary
+    background = np.exp(nodes.mean(logs) / nodes.mean(np.where(nodes.boundary, 0.0, 1.0)))
+    candidates, new = det > max(_FAINT * mean, _GATHERED * background), marked
+    while anywhere(nodes.comm, new.any()):
+        above = nodes.max_over_cells(nodes.with_ghosts(det * new)[nodes.dofs.T].max(axis=0))
+        new = candidates & ~marked & (det < _FALLING * above)
+        marked = marked | new
+    return marked
 
 
 def concentrated(nodes: Nodes, det: Floats, values: CellValues, unresolved: Mask) -> Mask:
@@ -103,7 +130,8 @@ def concentrated(nodes: Nodes, det: Floats, values: CellValues, unresolved: Mask
     marked = det * sums[1] > _GATHERED * sums[0]
     marked = dense & (marked | (nodes.mean_over_cells(unresolved) > 0))
     if anywhere(nodes.comm, marked.any()):
-        marked &= nodes.mean_over_cells(_steep_cells(nodes, values)) < 1
+        marked &= nodes.mean_over_cells(_steep_cells(nodes, values, unresolved)) < 1
         for _ in range(_RINGS_AROUND):
             marked |= dense & (nodes.mean_over_cells(nodes.cells_at(marked)) > 0)
+        marked |= _flanks(nodes, np.where(inside, det, 0), marked)
     return np.asarray(marked)

@@ -24,6 +24,8 @@ _INWARDS = 1e-3
 _LARGEST_RISE = 16.0
 # For the height at which a cell has its volume. Newton's method takes two to five steps.
 _TOLERANCE, _MAX_STEPS = 1e-7, 100
+# A last step that is this small is taken unseen. It vanishes at the solution in any case.
+_LAST_STEP = 0.1
 
 
 class Sinking(NamedTuple):
@@ -75,6 +77,12 @@ class Subgradients:
         self._root_per_f = nodes.lumped_mass[self.chosen] ** (1 / d) / d * size / self._scale
         self._spacing = nodes.spacing[self.chosen] / size
 
+    def _cells(self, heights: Floats, some: Indices, own: Floats) -> tuple[csr_array, Floats]:
+        """The facets and the d-th roots of the volumes of some chosen cells, at `own` heights."""
+        cells = self._diagram.lowered(heights, self._sums, self._places[some], own[some])
+        facets = cells.facets.matrix(len(self._diagram.halo.known.global_index))
+        return facets, np.maximum(cells.masses, 0) ** (1 / self._nodes.dimension)
+
     def sinking(self, v: Floats, f: Floats) -> Sinking:
         """For v and f at the owned nodes. Each depth is convex in v, as Howard's method needs."""
         comm, d = self._nodes.comm, self._nodes.dimension
@@ -83,30 +91,35 @@ class Subgradients:
         # The root of the volume is concave in the depth, and nearly linear.
         depths, too_small = np.zeros(len(own)), np.full(len(own), -np.inf)
         too_large, jump = np.full(len(own), np.inf), self._spacing * wanted
+        steps, slopes, pending = np.zeros(len(own)), np.ones(len(own)), np.arange(len(own))
         for _ in range(_MAX_STEPS):
-            cells = self._diagram.lowered(heights, self._sums, self._places, own - depths)
-            weights = cells.facets.matrix(len(self._diagram.halo.known.global_index))
-            roots, rates = np.maximum(cells.masses, 0) ** (1 / d), weights.sum(axis=1)
-            slopes = rates / (d * roots ** (d - 1))
-            too_small = np.where(roots < wanted, depths, too_small)
-            too_large = np.where(roots < wanted, too_large, depths)
-            steps = (wanted - roots) / slopes
+            weights, roots = self._cells(heights, pending, own - depths)
+            rates, lacking = weights.sum(axis=1), wanted[pending] - roots
+            slopes[pending] = rates / (d * roots ** (d - 1))
+            steps[pending] = lacking / slopes[pending]
+            too_small[pending[lacking > 0]] = depths[pending[lacking > 0]]
+            too_large[pending[lacking <= 0]] = depths[pending[lacking <= 0]]
             tolerance = _TOLERANCE * wanted / slopes + 8 * EPS
-            is_found = (rates > 0) & (
-                (np.abs(steps) < tolerance) | (too_large - too_small < tolerance)
+            is_found = (np.abs(steps) < _LAST_STEP * wanted / slopes + 8 * EPS) | (
+                too_large - too_small < tolerance
             )
-            if not anywhere(comm, (~is_found & np.isfinite(own + wanted)).any()):
+            pending = pending[
+                ~(is_found[pending] & (rates > 0)) & np.isfinite(own + wanted)[pending]
+            ]
+            if not anywhere(comm, len(pending)):
                 break
             # An empty cell has no slope. Lower its node ever more, and then halve the bracket.
             jump, tried = 4 * jump, depths + steps
             fallback = np.clip((too_small + too_large) / 2, too_large - jump, too_small + jump)
             fallback = np.where(np.isinf(too_large), too_small + jump, fallback)
             is_inside = (too_small < tried) & (tried < too_large)
-            depths = np.where(is_found, depths, np.where(is_inside, tried, fallback))
+            depths[pending] = np.where(is_inside, tried, fallback)[pending]
+        if anywhere(comm, weights.shape[0] < len(own)):
+            weights = self._cells(heights, np.arange(len(own)), own - depths)[0]
         numbers = self._diagram.halo.known.gather(self._nodes.global_index[self._order])
         return Sinking(
             self._scale * (depths + steps),
             self._scale * self._root_per_f / slopes,
-            csr_array(diags_array(1 / rates) @ weights),
+            csr_array(diags_array(1 / weights.sum(axis=1)) @ weights),
             numbers,
         )

@@ -9,7 +9,7 @@ from .._base.arrays import Floats
 from .nodes import Nodes
 
 # Cells count as isotropic up to this ratio of C's eigenvalues. Regular grids have 3 and exactly 4.
-_ISOTROPIC = 4.1
+ISOTROPIC = 4.1
 
 
 def _edge_moments(nodes: Nodes) -> Floats:
@@ -35,9 +35,9 @@ def local_axes(nodes: Nodes) -> tuple[Floats, Floats]:
     L, inverse = np.sqrt(mean) * np.eye(d), np.eye(d) / np.sqrt(mean)
     # A bound on the eigenvalues' relative distance from their mean spares most decompositions.
     spread = np.sqrt((1 - 1 / d) * ((C / mean - np.eye(d)) ** 2).sum(axis=(1, 2)))
-    candidates = np.flatnonzero(1 + spread > _ISOTROPIC * (1 - spread))
+    candidates = np.flatnonzero(1 + spread > ISOTROPIC * (1 - spread))
     values, vectors = np.linalg.eigh(C[candidates])
-    stretched = values[:, -1] > _ISOTROPIC * values[:, 0]
+    stretched = values[:, -1] > ISOTROPIC * values[:, 0]
     values, vectors, chosen = values[stretched], vectors[stretched], candidates[stretched]
     # Rounding swamps an eigenvalue below this fraction of the diagonal entries that make it up.
     floor = 1e-14 * np.einsum("nii,nij->nj", C[chosen], vectors**2)

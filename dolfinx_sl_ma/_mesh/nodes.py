@@ -38,6 +38,7 @@ class Nodes:
         cells: The local nodes of each owned cell. Triangles run anticlockwise.
         dofs: The same in DOLFINx's order.
         cell_sizes: The area or volume of each.
+        cell_diameters: The length of its longest edge.
         boundary: For each owned node, whether it lies on an exterior facet.
         interior: The indices of the other owned nodes.
         diameter: The diagonal of the bounding box from `low` to `high`. No arm can be longer.
@@ -80,14 +81,14 @@ class Nodes:
         corners = [axis[self.cells.T] for axis in self.points.T]
         edges = combinations(range(d + 1), 2)
         squares = (sum((c[i] - c[j]) ** 2 for c in corners) for i, j in edges)
-        self._cell_diameters = np.sqrt(reduce(np.maximum, squares))
+        self.cell_diameters = np.sqrt(reduce(np.maximum, squares))
         # The determinant of the edges at the first corner, by cofactors.
         x, y, *z = (c[1:] - c[0] for c in corners)
         minors = [x[i] * y[j] - x[j] * y[i] for i, j in combinations(range(d), 2)]
         det = z[0][2] * minors[0] - z[0][1] * minors[1] + z[0][0] * minors[2] if z else minors[0]
         self.cell_sizes = np.abs(det) / math.factorial(d)
         rounding = (
-            self._cell_diameters ** (d - 1) * self.rounding_error(self.points)[self.cells[:, 0]]
+            self.cell_diameters ** (d - 1) * self.rounding_error(self.points)[self.cells[:, 0]]
         )
         self.refuse(
             self.cells[np.abs(det) <= rounding / 4, 0],
@@ -141,7 +142,7 @@ class Nodes:
         """Extend values, or rows of them, at the owned nodes to the local ones. Collective."""
         if owned.ndim == 2:
             return np.column_stack([self.with_ghosts(column) for column in owned.T])
-        return self.combined(np.append(owned, np.zeros(len(self.x) - self.num_owned)))
+        return self.combined(np.pad(np.asarray(owned, float), (0, len(self.x) - self.num_owned)))
 
     def padded(self, inside: Floats) -> Floats:
         """Extend values at the interior nodes to the owned ones, by 0."""
@@ -169,6 +170,13 @@ class Nodes:
         """
         return self._sum_over_cells(values) / self._valence
 
+    def max_over_cells(self, values: Floats | Mask) -> Floats:
+        """The largest of the owned cells' values, or 0, around each owned node. Collective."""
+        local, some = np.zeros(len(self.x)), np.flatnonzero(values)
+        for corner in self.dofs[some].T:
+            np.maximum.at(local, corner, np.asarray(values[some], float))
+        return self.max_over_ranks(local)[: self.num_owned]
+
     @cached_property
     def _valence(self) -> Floats:
         return self._sum_over_cells(np.ones(len(self.cells)))
@@ -186,13 +194,13 @@ class Nodes:
     @cached_property
     def spacing(self) -> Floats:
         """The local h: the mean diameter of the cells around each owned node. Collective."""
-        return self.mean_over_cells(self._cell_diameters)
+        return self.mean_over_cells(self.cell_diameters)
 
     def ring_radius(self, rings: int) -> Floats:
         """A bound on how far a path of `rings` edges leads from each owned node. Collective."""
         radius = np.zeros(len(self.x))
         for _ in range(rings):
-            through_cell = radius[self.cells.T].max(axis=0) + self._cell_diameters
+            through_cell = radius[self.cells.T].max(axis=0) + self.cell_diameters
             np.maximum.at(radius, self.cells.ravel(), np.repeat(through_cell, self.dimension + 1))
             radius = self.max_over_ranks(radius)
         return radius[: self.num_owned]
