@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 # In the tests, let MPICH's waiting ranks then give way.
 test test-long: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test test-long: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 1
-NEEDS_GMSH := $(filter heart bent_square gauss_curvature own_mesh shapes moving_channel,$(DEMO))
+NEEDS_GMSH := $(filter heart adaptive bent_square gauss_curvature own_mesh shapes moving_channel,$(DEMO))
 FOR_FILES := $(if $(filter own_mesh,$(DEMO)),meshio h5py)
 
 .DEFAULT_GOAL := demo
@@ -44,7 +44,7 @@ study:
 		mpirun -n $(RANKS) python demos/study.py --output $(RESULTS)/study
 
 BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport transport_survey \
-	transport_peers movement peaks parameters
+	transport_peers movement peaks adaptive parameters
 # The benchmark skips a peer that cannot be installed. sdot imports jax without requiring it.
 TRANSPORT_PEERS := jax sdot pysdot pot
 bench:

@@ -19,6 +19,7 @@ except ImportError as _error:
 from ._data.picture import Picture
 from ._data.point_masses import PointMasses
 from ._mesh.geometry import mesh_size
+from ._problems.adaptive import solve_adaptively
 from ._problems.monge_ampere import MongeAmpereProblem
 from ._problems.mover import MeshMover
 from ._problems.report import ConvergenceError
@@ -32,4 +33,5 @@ __all__ = [
     "PointMasses",
     "TransportProblem",
     "mesh_size",
+    "solve_adaptively",
 ]

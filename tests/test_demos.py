@@ -10,6 +10,7 @@ from dolfinx import io, mesh
 from matplotlib.image import imsave
 from PIL import Image
 
+import demo_adaptive
 import demo_beam
 import demo_bent_square
 import demo_envelope
@@ -178,6 +179,13 @@ def test_moving_channel(folder):
 
 def test_envelope(folder):
     assert 0.3 < run(demo_envelope, folder, "--cells", 24) < 0.9
+
+
+@needs_gmsh
+def test_the_heart_reaches_its_tolerance(folder):
+    converged, least, gap = run(demo_adaptive, folder, "--tolerance", 5e-3)
+    assert converged
+    assert (least, gap) == pytest.approx((-0.1887, 0.169), abs=2e-3)
 
 
 def test_polyhedron(folder):

@@ -75,3 +75,13 @@ def lshape(refinements: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
 def disc_with_corner(refinements: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
     """The unit disc joined with (0, 1)², as the polygon of a mesh with 91 nodes. Collective."""
     return refined(distribute(lambda: stored("disc_corner_91"), comm), refinements)
+
+
+def annulus(radii: Any, num_angles: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """A polar grid with circles of these radii. Collective."""
+    r, angles = np.meshgrid(radii, np.arange(num_angles) * 2 * np.pi / num_angles, indexing="ij")
+    i = np.arange(r.size).reshape(r.shape)
+    j = np.roll(i, -1, axis=1)
+    cells = np.concatenate([np.dstack([i[:-1], i[1:], j[1:]]), np.dstack([i[:-1], j[1:], j[:-1]])])
+    points = np.column_stack([(r * np.cos(angles)).ravel(), (r * np.sin(angles)).ravel()])
+    return distribute(lambda: (points, cells.reshape(-1, 3)), comm)

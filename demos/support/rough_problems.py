@@ -76,3 +76,19 @@ def obstacle(centre: Any, radius: float = 0.25) -> Rough:
         return np.minimum(r(x), radius) ** 2 + beyond
 
     return Rough(u, {"det": 1, "obstacle": lambda x: r(x) ** 2})
+
+
+def annulus_limit(x: Any) -> Any:
+    """For det = 1 and g = 0 on 0.4 < r < 1. It leaves g at the inner circle, by 0.3329."""
+
+    def primitive(r: Any) -> Any:
+        slope = np.sqrt(np.maximum(r**2 - 0.16, 0))
+        return (r * slope - 0.16 * np.log(r + slope)) / 2
+
+    return primitive(np.hypot(x[0], x[1])) - primitive(1.0)
+
+
+def onto_annulus(x: Any) -> Any:
+    """The nearest points of its two circles."""
+    r = np.hypot(x[0], x[1])
+    return x * np.where(r < 0.7, 0.4, 1) / r

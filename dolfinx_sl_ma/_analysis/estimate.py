@@ -1,63 +1,106 @@
 """Estimate a solution's error: at the nodes by a second solve, between them from its slopes."""
 
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Floats, Mask
-from .._base.timing import Stopwatch
-from .._equations.dirichlet import GivenSource
-from .._equations.problem import NodalProblem, State
+from .._equations.convex_boundary import ConvexBoundary
+from .._equations.dirichlet_problem import ScaledProblem
+from .._equations.problem import State
 from .._equations.recovery import Recovery
 from .._mesh.nodes import Nodes
-from .._schemes.moments.parameters import SETTLED
-from .._schemes.moments.scheme import MomentScheme
-from .._solver.newton import Newton, NewtonFailure
-from .._solver.options import Options
-from .._solver.snes import Limits, Solver
+from .gap import boundary_gap
+from .interpolation_error import interpolation_errors
+from .second_solve import second_solution
+
+# Linear solves leave errors up to this size in v, also where it attains g.
+_NO_GAP = 1e-6
+# In the units of v, an f below this is as good as 0.
+_TINY = 1e-50
 
 
-def nodal_errors(problem: NodalProblem, state: State, scheme: str, resolution: float) -> Floats:
-    """The distance of a scheme's solution from a second one, in the units of v. Collective.
+class Estimate(NamedTuple):
+    """The parts of an error estimate, in the units of u.
 
-    The frames are compared with the moment scheme, which is far more accurate. That is compared
-    with itself on lines twice as long, which is far less so. The source is frozen at the solution,
-    and none of the user's options reach the solver.
+    Edges are listed by owned cell, in the order of `combinations` of its `Nodes.dofs`.
+
+    Attributes:
+        limit: At the owned nodes u, but on the boundary its limit from inside.
+        gap: How far that lies below the boundary values.
+        concave_gap: Marks where it does so because the boundary is concave.
+        nodal: The error of `limit`.
+        sags: How far a quadratic with the slopes of `limit` lies below the middle of each edge.
+        edges: The interpolation error on each edge.
     """
-    nodes = problem.nodes
+
+    nodes: Nodes
+    limit: Floats
+    gap: Floats
+    concave_gap: Mask
+    nodal: Floats
+    sags: Floats
+    edges: Floats
+
+    def at_least(self, errors: Floats) -> "Estimate":
+        """The estimate with interpolation errors that reach these in each owned cell."""
+        largest = self.edges.T.max(axis=0)
+        return self._replace(edges=self.edges + np.maximum(errors - largest, 0)[:, None])
+
+    def total(self) -> Floats:
+        """The error on the cells around each owned node. Collective."""
+        return self.nodal + self.nodes.max_over_cells(self.edges.T.max(axis=0))
+
+
+def _missed_at_boundary(nodes: Nodes, f: Floats, concave_gap: Mask, is_lowered: bool) -> Floats:
+    """About the det in the last layer, for which no node stands, over that at the next nodes.
+
+    It matters before a concave gap, where the layer is half a cell thick if the boundary's nodes
+    have been lowered, and else a whole one. It also matters where det has a pole on the boundary.
+    Collective.
+    """
+    inverses = nodes.with_ghosts(np.where(nodes.boundary, 0, 1 / np.maximum(f, _TINY)))
+    growth = (f * nodes.max_over_cells(inverses[nodes.dofs.T].max(axis=0))) ** nodes.dimension
+    at_pole = nodes.max_over_cells(nodes.cells_at(nodes.boundary)) * np.clip(growth - 2, 0, 2)
+    return np.maximum(at_pole, nodes.max_over_cells(nodes.cells_at(concave_gap)) / (1 + is_lowered))
+
+
+def estimate_error(
+    scaled: ScaledProblem, state: State, scheme: str, improved: tuple[Floats, Floats] | None
+) -> Estimate:
+    """Estimate the error of the state that a scheme has left. Collective.
+
+    `improved` is the high-order stage's v and its nodal errors, if that was kept.
+
+    Raises:
+        EstimateFailure: If the second solve does not converge.
+    """
+    (problem, units, *_), nodes = scaled, scaled.problem.nodes
     assert state.f is not None
-    frozen = problem._replace(source=GivenSource(state.f))
-    other = MomentScheme(Stopwatch(), stretch=2.0 if scheme == MomentScheme.name else 1.0)
-    # A step well below an interpolation error is small enough, and loose linear solves will do.
-    limits = Limits(step_tolerance=SETTLED * nodes.num_global ** (-2 / nodes.dimension))
-    solver = Solver(nodes.comm, Options("dolfinx_sl_ma_estimate_", {"ksp_rtol": 1e-2}), limits)
-    try:
-        with solver.running(nodes.num_owned):
-            second = other.solve(frozen, State(state.v), Newton(solver, resolution))
-    except NewtonFailure as failure:
-        message = f"The error cannot be estimated, since its solve failed: {failure}."
-        raise RuntimeError(message) from None
-    finally:
-        solver.destroy()
-        other.destroy()
-    return np.abs(state.v - second.v)
-
-
-def interpolation_errors(nodes: Nodes, u: Floats, degenerate: Mask) -> Floats:
-    """The largest interpolation error on the edges at each owned node. Collective.
-
-    At an edge's midpoint it is at most a quarter of the change in slope times the length. A kink
-    attains that bound, and a quadratic half of it. It counts twice at the `degenerate` nodes, where
-    f = 0: such an error lifts their own values too, however long their lines are.
-    """
+    rule = problem.boundary
+    if not isinstance(rule, ConvexBoundary):
+        rule = ConvexBoundary(nodes, problem.start)
     recovery = Recovery(nodes)
     try:
-        gradient = nodes.with_ghosts(recovery.gradient(u))
+        concave = rule.held_from_inside(state.v, recovery.patch)
+        if improved is None:
+            extra = _missed_at_boundary(nodes, state.f, concave, rule is problem.boundary)
+            weak = problem._replace(boundary=rule)
+            v, second = state.v, second_solution(weak, state, extra, scheme, units.resolution)
+            errors = np.abs(v - second)
+        else:
+            (v, errors), second = improved, improved[0]
+        if rule is not problem.boundary:  # The boundary nodes hold g, and not the limit.
+            inside = nodes.with_ghosts(np.where(nodes.boundary, 0, errors))
+            behind = nodes.max_over_cells(inside[nodes.dofs.T].max(axis=0))
+            errors = np.where(nodes.boundary, np.minimum(errors, behind), errors)
+            v = np.where(nodes.boundary, second + errors, v)
+        if not problem.source.is_given:  # Then a convex boundary may have a gap too.
+            v = v - boundary_gap(nodes, v, bounded_source=False)
+        sags, edges = interpolation_errors(nodes, recovery, v, state.f)
     finally:
         recovery.destroy()
-    errors = np.zeros(len(nodes.points))
-    for tails, heads in combinations(nodes.cells.T, 2):
-        change = (gradient[heads] - gradient[tails]) * (nodes.points[heads] - nodes.points[tails])
-        for ends in (tails, heads):
-            np.maximum.at(errors, ends, np.abs(change.sum(axis=1)) / 4)
-    return nodes.max_over_ranks(errors)[: nodes.num_owned] * (1 + degenerate)
+    gap = np.where(nodes.boundary, problem.start - v, 0)
+    gap[gap < _NO_GAP] = 0
+    gap, errors, sags, edges = (units.scale * part for part in (gap, errors, sags, edges))
+    return Estimate(nodes, units.to_u(v), gap, concave, errors, sags, edges)

@@ -19,6 +19,15 @@ def geometry_dofmap(msh: mesh.Mesh) -> Indices:
     return np.asarray(geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap)
 
 
+def cell_partitioner(has_ghosts: bool) -> Any:
+    """DOLFINx's own partitioner, with or without a layer of ghost cells."""
+    mode = mesh.GhostMode.shared_facet if has_ghosts else mesh.GhostMode.none
+    try:
+        return mesh.create_cell_partitioner(mode)
+    except TypeError:  # Later versions want to know how many cells may share a facet.
+        return mesh.create_cell_partitioner(mode, 2)
+
+
 def quadrature_element(msh: mesh.Mesh, shape: tuple[int, ...], points: Any, weights: Any) -> Any:
     """An element with values at the points of this rule, in the precision of those."""
     create = basix.ufl.quadrature_element

@@ -52,7 +52,7 @@ class GivenDet(NodalData):
 
         A constant has neither of the last two, and data that is linear in each cell not the last.
         """
-        data, cells, n = self._data, nodes.dofs, self._dimension + 1
+        data, cells, n = self.data, nodes.dofs, self._dimension + 1
         if self.expression is not None:
             table = self.expression.evaluate()[..., 0]
             values = from_corners(nodes, table[:, :n], keep_negative=True)[nodes.interior]
@@ -80,7 +80,7 @@ class GivenDet(NodalData):
             return values, none
         with np.errstate(all="ignore"):
             data, corners, det = (
-                self._data,
+                self.data,
                 self._as_det(corners),
                 self._as_det(nodes.padded(values)),
             )

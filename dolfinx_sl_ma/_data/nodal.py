@@ -76,6 +76,7 @@ class NodalData:
     """Data that passed `check_data`, evaluated anew at each `read`. Construction is collective.
 
     Attributes:
+        data: What the user has given.
         expression: The compiled data, if UFL must evaluate it in each cell.
     """
 
@@ -84,18 +85,18 @@ class NodalData:
     ) -> None:
         """An `expression` is compiled for these `points` of the reference cell, vertices first."""
         self.name = name
-        self._data = data
+        self.data = data
         self.expression = None
         if isinstance(data, Expr) and not isinstance(data, fem.Constant):
             if not ufl.domain.extract_domains(data):
-                self._data = float(data)
+                self.data = float(data)
             elif not _numbered_alike(data, V):
                 self.expression = VertexExpression(name, data, V.mesh, points)
 
     @property
     def eps(self) -> float:
         """The precision in which the data is stored."""
-        dtype = getattr(self._data, "dtype", np.float64)
+        dtype = getattr(self.data, "dtype", np.float64)
         return float(np.finfo(dtype if np.issubdtype(dtype, np.floating) else np.float64).eps)
 
     def read(self, nodes: Nodes, where: Indices, keep_negative: bool = False) -> Floats:
@@ -104,14 +105,14 @@ class NodalData:
             corners = self.expression.evaluate()[:, : nodes.dimension + 1, 0]
             return from_corners(nodes, corners, keep_negative)[where]
         with shared_errors(nodes.comm):
-            if isinstance(self._data, fem.Function):
-                raw = self._data.x.array[where]
-            elif isinstance(self._data, fem.Constant):
-                raw = self._data.value
-            elif callable(self._data):
-                raw = call_at(self._data, nodes.x[where])
+            if isinstance(self.data, fem.Function):
+                raw = self.data.x.array[where]
+            elif isinstance(self.data, fem.Constant):
+                raw = self.data.value
+            elif callable(self.data):
+                raw = call_at(self.data, nodes.x[where])
             else:
-                raw = self._data
+                raw = self.data
             return one_per_point(self.name, raw, len(where))
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from .._analysis.derivatives import recovered
-from .._analysis.estimate import interpolation_errors, nodal_errors
+from .._analysis.estimate import Estimate, estimate_error
 from .._analysis.gap import boundary_gap
+from .._analysis.upper_bounds import above_boundary_values, above_obstacle
 from .._base.arrays import Floats
 from .._base.parallel import anywhere, deferred_interrupts, shared_errors, warn_everywhere
 from .._base.timing import event
@@ -18,6 +19,7 @@ from .._data.expression import vanishing_derivatives
 from .._data.nodal import Data, NodalData, check_data
 from .._data.point_masses import PointMasses
 from .._equations.constraints import read_constraints
+from .._equations.convex_boundary import ConvexBoundary
 from .._equations.dirichlet_problem import ScaledProblem, right_hand_side
 from .._equations.problem import Scheme, State
 from .._schemes.fitted.scheme import HighOrderStage, Outcome
@@ -37,13 +39,13 @@ class _Solution(NamedTuple):
         result: The values of u.
         scaled: The problem that was solved.
         state: What the monotone scheme has left, in that problem's units.
-        uncertainty: The nodal errors of the high-order stage's v, if that was kept.
+        improved: The high-order stage's v and its nodal errors, if that was kept.
     """
 
     result: Floats
     scaled: ScaledProblem
     state: State
-    uncertainty: Floats | None
+    improved: tuple[Floats, Floats] | None
 
 
 class MongeAmpereProblem(Problem[_Solution]):
@@ -84,6 +86,8 @@ class MongeAmpereProblem(Problem[_Solution]):
     """
 
     _scheme: Scheme
+    # Set by `solve_adaptively`, whose equations have u ≤ g. The result holds g all the same.
+    _may_leave_g = False
 
     def __init__(
         self,
@@ -182,8 +186,10 @@ class MongeAmpereProblem(Problem[_Solution]):
         with deferred_interrupts(), event("boundary_gap"):
             last = self._solution()
             is_given = last.scaled.problem.source.is_given
-            gap = boundary_gap(self._nodes, last.result, bounded_source=is_given)
-            return self._function("boundary_gap", gap + last.scaled.given.lowered)
+            return self._gap_function(boundary_gap(self._nodes, last.result, is_given))
+
+    def _gap_function(self, gap: Floats) -> fem.Function:
+        return self._function("boundary_gap", gap + self._solution().scaled.given.lowered)
 
     def error_estimate(self) -> fem.Function:
         """Return an estimate of |u − the exact solution| on the cells at each node. Collective.
@@ -195,12 +201,21 @@ class MongeAmpereProblem(Problem[_Solution]):
             RuntimeError: If that solve does not converge.
         """
         with deferred_interrupts(), event("error_estimate"):
-            nodes, (u, (problem, units, *_), state, errors) = self._nodes, self._solution()
-            if errors is None:
-                errors = nodal_errors(problem, state, self._scheme.name, units.resolution)
-            degenerate = (state.f == 0) & ~nodes.boundary
-            between_nodes = interpolation_errors(nodes, u - units.plane.values, degenerate)
-            return self._function("error_estimate", units.scale * errors + between_nodes)
+            return self._function("error_estimate", self._estimate().total())
+
+    def _estimate(self) -> Estimate:
+        """The parts of the error estimate. Collective."""
+        _, scaled, state, improved = self._solution()
+        return estimate_error(scaled, state, self._scheme.name, improved)
+
+    def _estimate_with_data(self) -> Estimate:
+        """The same, raised by what g and the obstacle now show between the nodes. Collective."""
+        estimate, nodes = self._estimate(), self._nodes
+        if isinstance(self._g, NodalData):
+            estimate = estimate.at_least(above_boundary_values(self._g, nodes, estimate.limit))
+        if self._obstacle is not None:
+            estimate = estimate.at_least(above_obstacle(self._obstacle, nodes, estimate.limit))
+        return estimate
 
     def _derivative(self, order: int) -> Floats:
         last = self._solution()
@@ -213,6 +228,9 @@ class MongeAmpereProblem(Problem[_Solution]):
             nodes, guess = self._current_nodes(), self._read_guess()
             given = read_constraints(nodes, self._g, self._obstacle, self._point_masses)
             problem, units, *_ = scaled = self._source.read(nodes, given, guess)
+            if self._may_leave_g:
+                rule = ConvexBoundary(nodes, problem.start)
+                scaled = scaled._replace(problem=problem._replace(boundary=rule))
         with (
             self._iterating(units.resolution) as newton,
             newton.running(nodes.num_owned, units.scale),
@@ -229,7 +247,9 @@ class MongeAmpereProblem(Problem[_Solution]):
         )
         if given.obstacle is not None:  # The linear solves are not exact.
             result = np.minimum(result, given.obstacle)
-        return result, _Solution(result, scaled, state, outcome.uncertainty), report
+        v, errors = outcome.v, outcome.uncertainty
+        improved = None if v is None or errors is None else (v, errors)
+        return result, _Solution(result, scaled, state, improved), report
 
     def _read_guess(self) -> Floats | None:
         """The values of u at the owned nodes, or None if they are all zero inside."""
@@ -250,7 +270,9 @@ class MongeAmpereProblem(Problem[_Solution]):
         (problem, units, *_), last = scaled, self._last
         u = self._u.x.array[: len(guess)]
         if last is None or anywhere(self._comm, np.any(u != last.result.astype(u.dtype))):
-            return State(np.where(problem.nodes.boundary, problem.start, units.to_v(guess)))
+            v, boundary = units.to_v(guess), problem.nodes.boundary
+            bound = units.to_v(u.astype(np.float64)) if self._may_leave_g else np.inf
+            return State(np.where(boundary, np.minimum(problem.start, bound), v))
         # The old boundary values stay, so the first step is a tangent predictor on the old policy.
         # An affine change of g needs no step, since v is measured from the plane that fits g.
         return last.state._replace(v=last.state.v * (last.scaled.units.scale / units.scale))

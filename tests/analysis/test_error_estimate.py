@@ -8,6 +8,7 @@ from dolfinx_sl_ma import MongeAmpereProblem
 from helpers import (
     SELF,
     SMOOTH,
+    coordinates,
     difference,
     everywhere,
     from_arrays,
@@ -17,8 +18,10 @@ from helpers import (
     serial,
     square,
 )
+from support import rough_problems as rough
 from support import survey
 from support.measures import true_error
+from support.meshes import annulus
 from support.standard import STANDARD, Standard
 
 MODES = [{}, {"scheme": "frames"}, {"high_order": True}]
@@ -58,6 +61,37 @@ def test_the_estimate_for_a_mass_at_one_node(arguments):
 
     cone = Standard(r, lambda x: (r(x) < 1e-9) * np.pi * 24**2)
     assert effectivity(square(24), cone, **arguments) >= 0.5
+
+
+@pytest.mark.parametrize("kind", [(rough.peak, 0.003), (rough.power, 1.3)], ids=["peak", "pole"])
+def test_a_peak_between_the_nodes(kind):
+    u, arguments = kind[0]((0.5 + 1 / 48,) * 2, kind[1])
+    assert effectivity(square(24), Standard(u, arguments["det"])) >= 0.8
+
+
+@pytest.mark.parametrize("width", [1e-4, 1e-6])
+def test_very_short_edges(width):
+    points, cells = grid(24)
+    points[points[:, 0] == 0.5, 0] += (1 - width) / 24
+    assert 0.8 <= effectivity(from_arrays(points, cells), SMOOTH) <= 5
+
+
+@pytest.mark.parametrize("arguments", MODES, ids=str)
+def test_the_error_behind_a_gap_counts_but_not_the_jump(arguments):
+    data = Standard(0, 1)
+    u, estimate = estimate_of(annulus(np.linspace(0.4, 1, 17), 100), data, **arguments)
+    x = coordinates(u)
+    errors, r = np.abs(u.x.array - rough.annulus_limit(x)), np.hypot(x[0], x[1])
+    assert everywhere(estimate.x.array[r > 0.54]) > 0.7 * everywhere(errors[r > 0.54])
+    assert everywhere(estimate.x.array) < 3 * everywhere(errors[r > 0.41])
+
+
+def test_the_mass_beside_a_pole_on_the_boundary_counts():
+    def squares(x):
+        return np.maximum(1 - x[0] ** 2 - x[1] ** 2, 0)
+
+    sphere = Standard(lambda x: -np.sqrt(squares(x)), lambda x: squares(x) ** -2)
+    assert effectivity(annulus(np.linspace(0.1, 1, 10), 60), sphere) >= 0.6
 
 
 def test_a_stencil_that_is_far_too_narrow_is_seen():

@@ -1,0 +1,47 @@
+"""Turn the user's mesh into one that can be refined, and on which an estimate means something."""
+
+import math
+
+import numpy as np
+from dolfinx import mesh
+
+from .._base.arrays import Mask
+from .._base.exchange import Ghosts
+from .._base.parallel import anywhere, reduced
+from .._mesh.curved_cells import is_affine
+from .meshes import boundary_vertices, has_ghosts, owned_cells, rebuilt, split
+from .snapping import Snap, on_true_boundary, snap_new_nodes
+
+# A mesh needs so many interior nodes along each axis.
+_LEAST_ACROSS = 3
+# Each round halves the edges. A few give any cell an interior node nearby.
+_MAX_ROUNDS = 4
+
+
+def _blind_cells(msh: mesh.Mesh) -> Mask:
+    """Mark the owned cells of whose det no interior node knows. Collective."""
+    index_map, cells = msh.geometry.index_map(), owned_cells(msh)
+    ghosts = Ghosts.of(msh.comm, index_map)
+    is_near = ~boundary_vertices(msh, ghosts)
+    if reduced(msh.comm, is_near[: index_map.size_local].sum()) < _LEAST_ACROSS**msh.topology.dim:
+        return np.ones(len(cells), bool)
+    is_near[cells[is_near[cells].any(axis=1)]] = True
+    return np.asarray(~ghosts.combined(is_near, np.logical_or)[cells].any(axis=1))
+
+
+def first_mesh(msh: mesh.Mesh, snap: Snap | None) -> mesh.Mesh:
+    """The mesh itself if it will do, and else a new one. Collective.
+
+    That has straight edges, its boundary's nodes on the true one, and interior nodes everywhere.
+    """
+    with_ghosts = has_ghosts(msh)
+    msh = msh if is_affine(msh) else rebuilt(msh, [], with_ghosts)[0]
+    finer = msh = msh if snap is None else on_true_boundary(msh, snap)
+    for _ in range(_MAX_ROUNDS):
+        if not anywhere(msh.comm, (blind := _blind_cells(finer)).any()):
+            break
+        marked = np.repeat(blind[:, None], math.comb(msh.topology.dim + 1, 2), axis=1)
+        finer, parents, is_new = split(finer, marked, np.eye(3))
+        if snap is not None:
+            snap_new_nodes(finer, is_new, snap, np.zeros(len(parents)))
+    return msh if finer is msh else rebuilt(finer, [], with_ghosts)[0]
