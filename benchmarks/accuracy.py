@@ -51,7 +51,7 @@ def _ours(known: Known, msh: mesh.Mesh, high_order: bool) -> Run:
 def _theirs(problem: Standard, side: int, conditioning: int = 15) -> Run:
     def solve() -> Run:
         start = perf_counter()
-        return Run(peer.error(problem, side, conditioning), perf_counter() - start, side**2)
+        return Run(peer.errors(problem, side, conditioning)[0], perf_counter() - start, side**2)
 
     return _fastest(solve)
 

@@ -41,7 +41,9 @@ def run(scheme: str, changes: dict[str, float], d: int) -> list[tuple[float, int
     results = []
     for index in range(24 if d == 3 else 72 if scheme == "moments" else 48):
         try:
-            outcome = survey.solve(survey.problem(SEED, index, d=d), **_ARGUMENTS[scheme])
+            outcome = survey.solve(
+                survey.problem(SEED, index, d=d, families=survey.RESOLVED), **_ARGUMENTS[scheme]
+            )
             results.append((outcome.error, outcome.report.newton_iterations))
         except ConvergenceError as failure:
             results.append((np.inf, failure.report.newton_iterations))

@@ -16,8 +16,8 @@ if "rm_ad = np.array" not in _source:
 exec(_source.replace("rm_ad = np.array", "rm_ad = ad.remove_ad"), vars(MongeAmpere))
 
 
-def error(problem: Standard, points_per_side: int, conditioning: int = 15) -> float:
-    """Solve on the unit square, and return the largest error inside."""
+def errors(problem: Standard, points_per_side: int, conditioning: int = 15) -> tuple[float, float]:
+    """Solve on the unit square. Return the largest error at nodes, and at the edges' midpoints."""
     axis = np.linspace(0, 1, points_per_side)
     grid = np.array(np.meshgrid(axis, axis, indexing="ij"))
     bc = Domain.Dirichlet(Domain.Box([[0, 1], [0, 1]]), problem.u, grid)
@@ -29,4 +29,9 @@ def error(problem: Standard, points_per_side: int, conditioning: int = 15) -> fl
             (Selling.SuperbasesForConditioning(conditioning), det, bc),
             stop={"verbosity": 0, "niter_max": 200},
         )
-    return float(np.abs(u - problem.u(grid))[bc.interior].max())
+        u = np.where(bc.interior, u, problem.u(grid))
+    between = (
+        (v[1:] + v[:-1]) / 2 - problem.u((x[:, 1:] + x[:, :-1]) / 2)
+        for v, x in ((u, grid), (u.T, grid.swapaxes(1, 2)))
+    )
+    return float(np.abs(u - problem.u(grid)).max()), max(float(np.abs(e).max()) for e in between)

@@ -23,8 +23,8 @@ from support.standard import STANDARD
 
 # The constants of the package were chosen on seeds 1 and 3, and the tests use seed 7.
 SEED = 2
-# By dimension.
-COUNT, NODES = {2: 240, 3: 48}, {2: 3000, 3: 4000}
+# By dimension. The count is for each family.
+COUNT, NODES = {2: 40, 3: 8}, {2: 3000, 3: 4000}
 # Ranks beyond the cores are slow, so they get the first problems only.
 ON_RANKS = {2: 96, 3: 24}
 
@@ -32,7 +32,11 @@ ON_RANKS = {2: 96, 3: 24}
 # Each mesh holds some of the 2,048 communicators that MPICH has.
 @lru_cache(maxsize=1)
 def _problems(d: int) -> list[survey.Problem]:
-    return [survey.problem(SEED, index, nodes=NODES[d], d=d) for index in range(COUNT[d])]
+    return [
+        survey.problem(SEED, index, nodes=NODES[d], d=d, families=families)
+        for families in (survey.RESOLVED, survey.PEAKED)
+        for index in range(COUNT[d] * len(families))
+    ]
 
 
 def _groups(problems: Sequence[survey.Problem]) -> dict[str, list[int]]:
@@ -167,7 +171,8 @@ def guesses(page: Page, folder: Path) -> None:
 def solutions(d: int) -> list[tuple[list[float], float, bool]]:
     """Each problem's nodal values in a fixed order, their error, and the high-order decision."""
     results = []
-    for problem in (survey.problem(SEED, i, nodes=NODES[d], d=d) for i in range(ON_RANKS[d])):
+    for index in range(ON_RANKS[d]):
+        problem = survey.problem(SEED, index, nodes=NODES[d], d=d, families=survey.RESOLVED)
         u = survey.solve(problem).u
         kept = d == 2 and survey.solve(problem, high_order=True).report.high_order
         results.append((in_input_order(u).tolist(), max_error(u, problem.u), kept))

@@ -15,6 +15,9 @@ from .meshes import distribute
 from .random_meshes import KINDS, SHAPES, random_mesh, rotation
 from .random_solutions import FAMILIES
 
+# The families whose det the mesh resolves, and the others.
+RESOLVED, PEAKED = tuple(FAMILIES)[:6], tuple(FAMILIES)[6:]
+
 
 class Problem(NamedTuple):
     """The solution is also the boundary data."""

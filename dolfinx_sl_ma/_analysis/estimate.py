@@ -52,17 +52,15 @@ class Estimate(NamedTuple):
         return self.nodal + self.nodes.max_over_cells(self.edges.T.max(axis=0))
 
 
-def _missed_at_boundary(nodes: Nodes, f: Floats, concave_gap: Mask, is_lowered: bool) -> Floats:
+def _missed_at_boundary(nodes: Nodes, f: Floats, concave_gap: Mask) -> Floats:
     """About the det in the last layer, for which no node stands, over that at the next nodes.
 
-    It matters before a concave gap, where the layer is half a cell thick if the boundary's nodes
-    have been lowered, and else a whole one. It also matters where det has a pole on the boundary.
-    Collective.
+    It matters before a concave gap, and where det has a pole on the boundary. Collective.
     """
     inverses = nodes.with_ghosts(np.where(nodes.boundary, 0, 1 / np.maximum(f, _TINY)))
     growth = (f * nodes.max_over_cells(inverses[nodes.dofs.T].max(axis=0))) ** nodes.dimension
     at_pole = nodes.max_over_cells(nodes.cells_at(nodes.boundary)) * np.clip(growth - 2, 0, 2)
-    return np.maximum(at_pole, nodes.max_over_cells(nodes.cells_at(concave_gap)) / (1 + is_lowered))
+    return np.maximum(at_pole, nodes.max_over_cells(nodes.cells_at(concave_gap)))
 
 
 def estimate_error(
@@ -84,7 +82,7 @@ def estimate_error(
     try:
         concave = rule.held_from_inside(state.v, recovery.patch)
         if improved is None:
-            extra = _missed_at_boundary(nodes, state.f, concave, rule is problem.boundary)
+            extra = _missed_at_boundary(nodes, state.f, concave)
             weak = problem._replace(boundary=rule)
             v, second = state.v, second_solution(weak, state, extra, scheme, units.resolution)
             errors = np.abs(v - second)

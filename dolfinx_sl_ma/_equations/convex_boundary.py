@@ -18,8 +18,9 @@ from .._mesh.nodes import Nodes
 from .boundary_envelope import boundary_envelope
 from .dirichlet import Dirichlet
 
-# A node keeps the value g unless it must sink by more than this, in the units of v.
-_NEGLIGIBLE = 1e-10
+# Up to this rounding error of v, a tie goes to the neighbours. A side on which g is linear then
+# follows its ends in one Newton step, and not node by node.
+_TIE = 1e-13
 
 
 class _Simplices(NamedTuple):
@@ -97,7 +98,7 @@ class ConvexBoundary(Dirichlet):
             self._patch, self._all = patch, _simplices_around(patch, centres, self._mesh)
         owners, corners, weights = self._all
         heights = np.einsum("sk,sk->s", weights, v[corners])
-        below = np.flatnonzero(heights < self._values[owners] - _NEGLIGIBLE)
+        below = np.flatnonzero(heights < self._values[owners] + _TIE)
         below = below[np.lexsort([heights[below], owners[below]])]
         lowest = below[np.diff(owners[below], prepend=-1) > 0]
         return _Simplices(self._nodes[owners[lowest]], corners[lowest], weights[lowest])

@@ -83,7 +83,7 @@ def test_ranks_differ_by_less_than_a_quarter_of_the_error(index):
 @needs_gmsh
 def test_a_bundle_does_not_come_and_go_for_ever():
     # It would on this problem, until the limit on the moves.
-    problem = survey.problem(2, 90, families=list(survey.FAMILIES)[:6])
+    problem = survey.problem(2, 90, families=survey.RESOLVED)
     assert survey.solve(problem).report.newton_iterations <= 12
 
 
