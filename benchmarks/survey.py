@@ -1,8 +1,8 @@
 """The default scheme on random problems with exact solutions, in interpolation errors."""
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from itertools import product
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import islice, product
 from pathlib import Path
 from time import perf_counter
 from types import SimpleNamespace
@@ -29,22 +29,21 @@ COUNT, NODES = {2: 40, 3: 8}, {2: 3000, 3: 4000}
 ON_RANKS = {2: 96, 3: 24}
 
 
-# Each mesh holds some of the 2,048 communicators that MPICH has.
-@lru_cache(maxsize=1)
-def _problems(d: int) -> list[survey.Problem]:
-    return [
-        survey.problem(SEED, index, nodes=NODES[d], d=d, families=families)
-        for families in (survey.RESOLVED, survey.PEAKED)
-        for index in range(COUNT[d] * len(families))
-    ]
+def _problems(d: int) -> Iterator[survey.Problem]:
+    """One at a time, since each mesh holds some of the 2,048 communicators that MPICH has."""
+    for families in (survey.RESOLVED, survey.PEAKED):
+        for index in range(COUNT[d] * len(families)):
+            yield survey.problem(SEED, index, nodes=NODES[d], d=d, families=families)
 
 
-def _groups(problems: Sequence[survey.Problem]) -> dict[str, list[int]]:
+@cache
+def _groups(d: int) -> dict[str, list[int]]:
     """The indices of all problems, and of those of each family and each kind of mesh."""
-    groups = {"all": list(range(len(problems)))}
-    for key in ("family", "mesh_kind"):
-        for index, problem in enumerate(problems):
-            groups.setdefault(getattr(problem, key), []).append(index)
+    labels = [("all", problem.family, problem.mesh_kind) for problem in _problems(d)]
+    groups: dict[str, list[int]] = {}
+    for column in zip(*labels, strict=True):
+        for index, label in enumerate(column):
+            groups.setdefault(label, []).append(index)
     return groups
 
 
@@ -52,7 +51,7 @@ def _tabulate(
     page: Page, columns: Sequence[tuple[Sequence[float], Callable[..., Any]]], d: int = 2
 ) -> None:
     """A row for each group. A column is a figure for each problem, and a statistic of those."""
-    for name, members in _groups(_problems(d)).items():
+    for name, members in _groups(d).items():
         figures = (statistic(np.take(values, members)) for values, statistic in columns)
         page.row(
             name,
@@ -65,7 +64,7 @@ def accuracy(page: Page, folder: Path) -> None:
     """Both schemes, with no argument but the data."""
     header = "problems", "count", "median", "worst", "most steps", "frames: median", "worst"
     page.table(f"Nodal error, seed {SEED}", *header)
-    outcomes = [survey.solve(problem) for problem in _problems(2)]
+    outcomes = map(survey.solve, _problems(2))
     errors, steps = zip(*((o.error, o.report.newton_iterations) for o in outcomes), strict=True)
     frames = [survey.solve(problem, scheme="frames").error for problem in _problems(2)]
     both = [(values, statistic) for values in (errors, frames) for statistic in (np.median, max)]
@@ -76,7 +75,7 @@ def tetrahedra(page: Page, folder: Path) -> None:
     """The same families in three dimensions."""
     header = "problems", "count", "median", "worst", "most steps", "least estimate", "largest"
     page.table(f"Nodal error on tetrahedra, seed {SEED}", *header)
-    outcomes = [survey.solve(problem) for problem in _problems(3)]
+    outcomes = map(survey.solve, _problems(3))
     errors, steps = zip(*((o.error, o.report.newton_iterations) for o in outcomes), strict=True)
     ratios = [_judged(problem)[0] for problem in _problems(3)]
     _tabulate(
@@ -128,11 +127,9 @@ def high_order(page: Page, folder: Path) -> None:
     """What the high-order stage gains or loses."""
     header = "problems", "count", "fraction kept", "median gain", "least gain"
     page.table("The default's nodal error over that with high_order=True", *header)
-    outcomes = [survey.solve(problem, high_order=True) for problem in _problems(2)]
-    gains = [survey.solve(p).error / o.error for p, o in zip(_problems(2), outcomes, strict=True)]
-    _tabulate(
-        page, [([o.report.high_order for o in outcomes], np.mean), (gains, np.median), (gains, min)]
-    )
+    pairs = ((survey.solve(p), survey.solve(p, high_order=True)) for p in _problems(2))
+    kept, gains = np.transpose([(b.report.high_order, a.error / b.error) for a, b in pairs])
+    _tabulate(page, [(kept, np.mean), (gains, np.median), (gains, min)])
 
 
 def _warm_over_fresh(problem: survey.Problem, zoom: float | None) -> tuple[float, float]:
@@ -159,7 +156,7 @@ def guesses(page: Page, folder: Path) -> None:
     """What a start from the last solution, or from the exact one, saves and costs."""
     header = "start", "steps: median", "with det = 0", "worst", "error: median", "worst"
     page.table("A warm solve over a fresh one", *header)
-    problems = _problems(2)[:96]
+    problems = list(islice(_problems(2), 96))
     degenerate = [problem.family == "det = 0" for problem in problems]
     for zoom in (None, 1e-3, 1e-2, 1e-1):
         steps, errors = np.transpose([_warm_over_fresh(problem, zoom) for problem in problems])

@@ -30,7 +30,7 @@ def anchors(text):
 def test_a_program_runs(code):
     names = {}
     exec(code, names)
-    assert names.get("problem", names.get("mover")).report.converged
+    assert (names.get("problem") or names.get("mover") or names["result"]).report.converged
     assert np.ptp(names["u"].x.array) > 0
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import comb
 
 from .._base.arrays import Floats, Indices, Mask
 from .._base.jit import kernel
@@ -21,6 +22,8 @@ from .dirichlet import Dirichlet
 # Up to this rounding error of v, a tie goes to the neighbours. A side on which g is linear then
 # follows its ends in one Newton step, and not node by node.
 _TIE = 1e-13
+# The centre of a fan of cells, whose neighbours form more simplices than this, keeps g.
+_MOST_SIMPLICES = 2**16
 
 
 class _Simplices(NamedTuple):
@@ -64,7 +67,7 @@ def _simplices_around(patch: Patch, centres: Indices, nodes: Nodes) -> _Simplice
     owners, others = owners[others != centres[owners]], others[others != centres[owners]]
     counts, found = np.bincount(owners, minlength=len(centres)), []
     rounding = float(nodes.rounding_error(np.array([nodes.low, nodes.high])).max())
-    for count in np.union1d(counts[counts >= n], [n]):
+    for count in np.union1d(counts[(counts >= n) & (comb(counts, n) <= _MOST_SIMPLICES)], [n]):
         choices = np.array(list(combinations(range(count), n)))
         corners = others[counts[owners] == count].reshape(-1, count)[:, choices].reshape(-1, n)
         whose, corners = (
