@@ -18,8 +18,8 @@ _LEAST_ACROSS = 3
 _MAX_ROUNDS = 4
 
 
-def _blind_cells(msh: mesh.Mesh) -> Mask:
-    """Mark the owned cells of whose det no interior node knows. Collective."""
+def _cells_far_from_interior(msh: mesh.Mesh) -> Mask:
+    """Mark the owned cells that touch no cell with an interior node. Collective."""
     index_map, cells = msh.geometry.index_map(), owned_cells(msh)
     ghosts = Ghosts.of(msh.comm, index_map)
     is_near = ~boundary_vertices(msh, ghosts)
@@ -38,9 +38,9 @@ def first_mesh(msh: mesh.Mesh, snap: Snap | None) -> mesh.Mesh:
     msh = msh if is_affine(msh) else rebuilt(msh, [], with_ghosts)[0]
     finer = msh = msh if snap is None else on_true_boundary(msh, snap)
     for _ in range(_MAX_ROUNDS):
-        if not anywhere(msh.comm, (blind := _blind_cells(finer)).any()):
+        if not anywhere(msh.comm, (far := _cells_far_from_interior(finer)).any()):
             break
-        marked = np.repeat(blind[:, None], math.comb(msh.topology.dim + 1, 2), axis=1)
+        marked = np.repeat(far[:, None], math.comb(msh.topology.dim + 1, 2), axis=1)
         finer, parents, is_new = split(finer, marked, np.eye(3))
         if snap is not None:
             snap_new_nodes(finer, is_new, snap, np.zeros(len(parents)))

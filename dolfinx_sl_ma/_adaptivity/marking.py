@@ -23,7 +23,7 @@ _AIM = 0.7
 _NODAL_PART = 0.7
 # The worst cells aim at an error that is smaller by the first factor, while that adds no more than
 # the second fraction to the nodes. They lie at singularities, where errors are hard to predict.
-_RESERVE, _CHEAP = 4.0, 0.2
+_MARGIN, _CHEAP = 4.0, 0.2
 # An observed order is mixed with the order 2, as if that had been seen over so many halvings.
 _PRIOR_HALVINGS = 0.25
 # A convex function is Lipschitz inside, so its order is at least 1. On the boundary this one of a
@@ -32,22 +32,22 @@ _LEAST_ORDER, _LEAST_LENGTH = 0.5, 2.0**-10
 # Beside a cusp, the boundary may be off by as much as changes u by this fraction of the tolerance.
 _GEOMETRY_PART = 1 / 16
 # At a singular point of g, the error aims at the tolerance over this.
-_POINT_RESERVE = 16.0
+_POINT_MARGIN = 16.0
 _BISECTIONS = 10
 
 
 class Ancestors(NamedTuple):
-    """The size and the largest sag of the last mesh's cell around each owned one."""
+    """Of the last mesh's cell around each owned one: its size, and its largest quadratic error."""
 
     sizes: Floats
-    sags: Floats
+    quadratic_errors: Floats
 
 
 class Marks(NamedTuple):
     """How far the owned cells are from what the next mesh needs.
 
     Attributes:
-        excess: That of each edge.
+        excess: For each edge, the square of its length over the length that it may have.
         lengths: For each corner, the fraction of their length that the edges there may keep.
         least_shifts: Its new nodes are not snapped to the boundary by less than this.
     """
@@ -83,24 +83,27 @@ def _least(low: float, high: float, holds: Callable[[float], bool]) -> float:
 
 
 def _orders(estimate: Estimate, ancestors: Ancestors | None) -> Floats:
-    """The order at which the largest sags at each owned node have been seen to fall. Collective."""
-    nodes, sags = estimate.nodes, estimate.sags.T.max(axis=0)
+    """The order at which the interpolation error at each owned node has fallen. Collective."""
+    nodes, quadratic_errors = estimate.nodes, estimate.quadratic_errors.T.max(axis=0)
     if ancestors is None:
         return np.full(nodes.num_owned, 2.0)
     with np.errstate(all="ignore"):
-        known = (sags > 0) & (ancestors.sags > 0)
-        weights = np.where(known, sags / largest(nodes.comm, sags), 0) ** 2
+        known = (quadratic_errors > 0) & (ancestors.quadratic_errors > 0)
+        weights = np.where(known, quadratic_errors / largest(nodes.comm, quadratic_errors), 0) ** 2
         halvings = np.log2(ancestors.sizes / nodes.cell_sizes) / nodes.dimension + _PRIOR_HALVINGS
-        gains = np.where(known, np.log2(ancestors.sags / sags), 0) + 2 * _PRIOR_HALVINGS
+        gains = (
+            np.where(known, np.log2(ancestors.quadratic_errors / quadratic_errors), 0)
+            + 2 * _PRIOR_HALVINGS
+        )
         orders = nodes.mean_over_cells(weights * gains) / nodes.mean_over_cells(weights * halvings)
     return np.maximum(np.fmin(orders, 2), _LEAST_ORDER)
 
 
-def _with_reserve(nodes: Nodes, excess: Floats) -> Floats:
+def _with_margin(nodes: Nodes, excess: Floats) -> Floats:
     """Raise the largest of the cells' excesses further, as far as that is cheap. Collective."""
 
     def raised(least: float) -> Floats:
-        return np.where(excess > least, _RESERVE * excess, excess)
+        return np.where(excess > least, _MARGIN * excess, excess)
 
     allowed, most = (1 + _CHEAP) * growth(nodes, excess), max(largest(nodes.comm, excess), 1)
     return raised(_least(1, most, lambda least: growth(nodes, raised(least)) <= allowed))
@@ -121,7 +124,7 @@ def _lengths(
     means = nodes.mean_over_cells(estimate.edges.T.max(axis=0)) * nodes.boundary
     is_highest = means >= nodes.max_over_cells(_at_corners(nodes, means).max(axis=0))
     is_singular = nodes.boundary & is_highest & (orders < 1.5) & (2 * along > errors)
-    needed = np.maximum(errors * _POINT_RESERVE / tolerance, 1) ** (-1 / orders)
+    needed = np.maximum(errors * _POINT_MARGIN / tolerance, 1) ** (-1 / orders)
     lengths[is_singular] = np.maximum(needed, _LEAST_LENGTH)[is_singular]
     # The error behind a concave gap is made there, and is of first order.
     behind = np.where(estimate.concave_gap, estimate.nodal, 0)
@@ -163,7 +166,7 @@ def mark(estimate: Estimate, tolerance: float, ancestors: Ancestors | None) -> M
 
     orders = _orders(estimate, ancestors)
     inner = _at_corners(nodes, np.where(nodes.boundary, 2, np.maximum(orders, 1))).mean(axis=0)
-    excess = _with_reserve(nodes, ratios * np.clip(ratios, 1, 1 / reduction) ** (2 / inner - 1))
+    excess = _with_margin(nodes, ratios * np.clip(ratios, 1, 1 / reduction) ** (2 / inner - 1))
     shapes = estimate.edges / np.where(errors > 0, errors, 1)[:, None]
     lengths = _lengths(estimate, orders, tolerance, goal, reduction)
     # An edge that may stay as it is must not count as too long by rounding.

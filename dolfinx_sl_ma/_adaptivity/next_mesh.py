@@ -76,7 +76,9 @@ def next_mesh(
         marks, is_cut_back = marks.relaxed(_RELAXATION), True
     if refined.mesh is old:
         raise CannotRefine(too_many if is_cut_back else _PRECISION)
-    before = np.column_stack([nodes.cell_sizes, estimate.sags.T.max(axis=0)])[refined.ancestors]
+    before = np.column_stack([nodes.cell_sizes, estimate.quadratic_errors.T.max(axis=0)])[
+        refined.ancestors
+    ]
     msh, tables = refined.mesh, [carried_over(estimate, refined), before]
     if nodes.comm.size > 1:
         msh, tables = rebuilt(msh, tables, has_ghosts(old))

@@ -153,4 +153,4 @@ def carried_over(estimate: Estimate, refined: Refined) -> Floats:
     """The solution at the corners of the new cells. A quadratic stays as it is. Collective."""
     nodes, (_, old, hats) = estimate.nodes, refined
     linear = np.einsum("cpi,ci->cp", hats, nodes.with_ghosts(estimate.limit)[nodes.dofs][old])
-    return np.asarray(linear - 4 * _quadratic(estimate.sags[old], hats))
+    return np.asarray(linear - 4 * _quadratic(estimate.quadratic_errors[old], hats))

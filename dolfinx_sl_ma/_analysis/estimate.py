@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Floats, Mask
+from .._base.parallel import largest
 from .._equations.convex_boundary import ConvexBoundary
 from .._equations.dirichlet_problem import ScaledProblem
 from .._equations.problem import State
@@ -16,6 +17,8 @@ from .second_solve import second_solution
 
 # Linear solves leave errors up to this size in v, also where it attains g.
 _NO_GAP = 1e-6
+# Where u is merely steep, extrapolation finds gaps of up to so many nodal errors.
+_FALSE_GAP = 10.0
 # In the units of v, an f below this is as good as 0.
 _TINY = 1e-50
 
@@ -30,7 +33,7 @@ class Estimate(NamedTuple):
         gap: How far that lies below the boundary values.
         concave_gap: Marks where it does so because the boundary is concave.
         nodal: The error of `limit`.
-        sags: How far a quadratic with the slopes of `limit` lies below the middle of each edge.
+        quadratic_errors: On each edge, the interpolation error of a quadratic with its slopes.
         edges: The interpolation error on each edge.
     """
 
@@ -39,13 +42,13 @@ class Estimate(NamedTuple):
     gap: Floats
     concave_gap: Mask
     nodal: Floats
-    sags: Floats
+    quadratic_errors: Floats
     edges: Floats
 
     def at_least(self, errors: Floats) -> "Estimate":
         """The estimate with interpolation errors that reach these in each owned cell."""
-        largest = self.edges.T.max(axis=0)
-        return self._replace(edges=self.edges + np.maximum(errors - largest, 0)[:, None])
+        present = self.edges.T.max(axis=0)
+        return self._replace(edges=self.edges + np.maximum(errors - present, 0)[:, None])
 
     def total(self) -> Floats:
         """The error on the cells around each owned node. Collective."""
@@ -53,9 +56,10 @@ class Estimate(NamedTuple):
 
 
 def _missed_at_boundary(nodes: Nodes, f: Floats, concave_gap: Mask) -> Floats:
-    """About the det in the last layer, for which no node stands, over that at the next nodes.
+    """By which fraction det is to be raised at each owned node, for the boundary's. Collective.
 
-    It matters before a concave gap, and where det has a pole on the boundary. Collective.
+    A boundary node has no equation, so the mass in its half of the last layer is lost. That matters
+    before a concave gap, and where det has a pole on the boundary.
     """
     inverses = nodes.with_ghosts(np.where(nodes.boundary, 0, 1 / np.maximum(f, _TINY)))
     growth = (f * nodes.max_over_cells(inverses[nodes.dofs.T].max(axis=0))) ** nodes.dimension
@@ -94,11 +98,15 @@ def estimate_error(
             errors = np.where(nodes.boundary, np.minimum(errors, behind), errors)
             v = np.where(nodes.boundary, second + errors, v)
         if not problem.source.is_given:  # Then a convex boundary may have a gap too.
-            v = v - boundary_gap(nodes, v, bounded_source=False)
-        sags, edges = interpolation_errors(nodes, recovery, v, state.f)
+            steep = boundary_gap(nodes, v, bounded_source=False)
+            if largest(nodes.comm, steep) > _FALSE_GAP * largest(nodes.comm, errors):
+                v = v - steep
+        quadratic_errors, edges = interpolation_errors(nodes, recovery, v, state.f)
     finally:
         recovery.destroy()
     gap = np.where(nodes.boundary, problem.start - v, 0)
     gap[gap < _NO_GAP] = 0
-    gap, errors, sags, edges = (units.scale * part for part in (gap, errors, sags, edges))
-    return Estimate(nodes, units.to_u(v), gap, concave, errors, sags, edges)
+    gap, errors, quadratic_errors, edges = (
+        units.scale * part for part in (gap, errors, quadratic_errors, edges)
+    )
+    return Estimate(nodes, units.to_u(v), gap, concave, errors, quadratic_errors, edges)

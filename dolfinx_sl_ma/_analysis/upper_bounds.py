@@ -3,7 +3,6 @@
 from itertools import product
 
 import numpy as np
-from ufl.core.expr import Expr
 
 from .._base.arrays import Floats, Indices
 from .._base.parallel import reduced, shared_errors
@@ -29,8 +28,8 @@ def _largest_excess(
 ) -> Floats:
     """For each owned cell the most by which u exceeds the data at its points, or 0. Collective."""
     excess = np.zeros(len(nodes.dofs))
-    if data.expression is None and (isinstance(data.data, Expr) or not callable(data.data)):
-        return excess  # It is linear in each cell.
+    if data.is_linear:
+        return excess
     sample, corners = sampler(data.name, data.data, nodes), nodes.with_ghosts(u)[nodes.dofs[cells]]
     with shared_errors(nodes.comm), np.errstate(all="ignore"):
         differences = np.einsum("cpi,ci->cp", hats, corners) - sample(cells, hats)
@@ -39,7 +38,7 @@ def _largest_excess(
 
 
 def above_obstacle(obstacle: NodalData, nodes: Nodes, u: Floats) -> Floats:
-    """A lower bound of the error of u, given at the owned nodes, in each owned cell. Collective."""
+    """The most by which u exceeds the obstacle in each owned cell, or 0. Collective."""
     count = len(nodes.dofs)
     hats = _lattice(nodes.dimension, reduced(nodes.comm, count))
     everywhere = np.broadcast_to(hats, (count, *hats.shape))
@@ -47,7 +46,7 @@ def above_obstacle(obstacle: NodalData, nodes: Nodes, u: Floats) -> Floats:
 
 
 def above_boundary_values(g: NodalData, nodes: Nodes, u: Floats) -> Floats:
-    """The same from g, on the exterior facets. Collective."""
+    """The most by which u exceeds g on each owned cell's exterior facets, or 0. Collective."""
     facets = nodes.facets
     hats = _lattice(nodes.dimension - 1, reduced(nodes.comm, len(facets.cells)))
     corners = facets.nodes[:, :, None] == nodes.dofs[facets.cells][:, None]

@@ -94,6 +94,11 @@ class NodalData:
                 self.expression = VertexExpression(name, data, V.mesh, points)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the data is a constant or a P1 function, and so has nothing between the nodes."""
+        return self.expression is None and (isinstance(self.data, Expr) or not callable(self.data))
+
+    @property
     def eps(self) -> float:
         """The precision in which the data is stored."""
         dtype = getattr(self.data, "dtype", np.float64)

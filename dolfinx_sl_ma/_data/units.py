@@ -4,6 +4,7 @@ The plane is an affine fit to the boundary data g, or to its *low values*: those
 """
 
 from itertools import product
+from typing import Any
 
 from mpi4py import MPI
 
@@ -89,6 +90,11 @@ def fit_planes(nodes: Nodes, g: Floats) -> tuple[Plane, Plane]:
 def bowl_depth(nodes: Nodes, f: Floats) -> float:
     """How far f makes the solution on a ball sink below its boundary values. Collective."""
     return nodes.mean(f) * nodes.length**2 / (8 * nodes.dimension)
+
+
+def cone_depth(nodes: Nodes, mass: Any) -> Any:
+    """About how far a point mass makes the solution on a ball sink below its boundary values."""
+    return (mass / (nodes.dimension + 1)) ** (1 / nodes.dimension) * nodes.length / 2
 
 
 class Units:

@@ -61,13 +61,15 @@ class DependentSource:
 
     is_given, needs_damping = False, False
 
-    def __init__(self, formula: Formula, positive: Mask, factor: float, root: int = 1) -> None:
+    def __init__(
+        self, formula: Formula, positive: Mask, factor: float | Floats, root: int = 1
+    ) -> None:
         """If f is a `root` of a function that grows steeply with v, its secant is used."""
         self._formula, self.positive, self._factor, self._root = formula, positive, factor, root
 
     def evaluate(self, v: Floats, gradient: Callable[[], Gradient]) -> Floats:
         """The values of f for v and its gradient. Collective."""
-        self._gradient = gradient()
+        self._v, self._gradient = v, gradient()
         self._f, self._by_value, self._by_gradient = self._formula(v, self._gradient.values)
         return self._factor * self._f
 
@@ -80,6 +82,17 @@ class DependentSource:
         diagonal = (slopes, (rows, rows + patch.owned.start))
         through_gradient = self._gradient.derivative(by_f[:, None] * self._by_gradient)
         return matrix + through_gradient + csr_array(diagonal, matrix.shape)
+
+    def tangent(self) -> Formula:
+        """The linearization of the last f. It stays as it is when the user's data changes."""
+        f, by_value, by_gradient = self._f, self._by_value, self._by_gradient
+        origin, slopes = self._v, self._gradient.values
+
+        def formula(v: Floats, gradient: Floats) -> tuple[Floats, Floats, Floats]:
+            new = f + by_value * (v - origin) + np.sum(by_gradient * (gradient - slopes), axis=1)
+            return np.maximum(new, 0), by_value * (new > 0), by_gradient * (new > 0)[:, None]
+
+        return formula
 
     def _secant_over_tangent(self, by_f: Floats, residual: Floats) -> Floats:
         """A factor on ∂f/∂v, which gives the secant to where a node would sink alone.

@@ -9,9 +9,10 @@ from .._base.arrays import Floats, Mask
 from .._base.parallel import anywhere, largest, reduced
 from .._data.dependent import DependentData, Estimate, depends_on
 from .._data.given_det import GivenDet
+from .._data.missed_masses import missed_masses
 from .._data.nodal import NodalData
 from .._data.right_hand_side import as_f, check_values
-from .._data.units import Plane, Units, fit_planes
+from .._data.units import Plane, Units, cone_depth, fit_planes
 from .._mesh.nodes import Nodes
 from .._solver.newton import Newton, NewtonFailure
 from .constraints import Constraints
@@ -23,7 +24,7 @@ from .subgradients import Subgradients
 
 _NO_SOLUTION = (
     "it got as far as {reached} of f, where {reason}. A right-hand side that grows with |∇u| or "
-    "falls with u has no solution if it is too large"
+    "falls with u has no solution if it is too large. Near that limit, a coarse mesh may have none"
 )
 
 
@@ -55,11 +56,14 @@ def _units(
     """Units for a u that sinks by f, by the mass at the `gathered` nodes, or to the obstacle."""
     d, comm = nodes.dimension, nodes.comm
     mass = reduced(comm, nodes.lumped_mass[gathered] @ (f[gathered] / d) ** d)
-    # A cone over a ball is about so deep.
-    depth = (mass / (d + 1)) ** (1 / d) * nodes.length / 2
+    depth = cone_depth(nodes, mass)
     if given.obstacle is not None:
         depth = max(depth, largest(comm, planes[1].values - given.obstacle))
     return Units(nodes, planes, f, depth)
+
+
+def _subgradients(nodes: Nodes, gathered: Mask) -> Subgradients | None:
+    return Subgradients(nodes, gathered) if anywhere(nodes.comm, gathered.any()) else None
 
 
 def _scaled(
@@ -80,9 +84,7 @@ def _scaled(
         Dirichlet(boundary, start),
         start,
         *sizes,
-        subgradients=Subgradients(nodes, gathered)
-        if anywhere(nodes.comm, gathered.any())
-        else None,
+        subgradients=_subgradients(nodes, gathered),
         obstacle=None if given.obstacle is None else units.to_v(given.obstacle),
     )
     return ScaledProblem(problem, units, given)
@@ -118,6 +120,29 @@ class GivenRightHandSide:
         """Solve in one attempt, since Howard's algorithm converges from any start."""
         # A plane has no range to measure steps against, so it is not approached but started from.
         return scheme.solve(scaled.problem, None if scaled.units.is_plane else state, newton)
+
+    def with_peaks(self, scaled: ScaledProblem, state: State) -> tuple[ScaledProblem, State]:
+        """A solved problem and its state with the integrals of det, if it had the nodal values.
+
+        They stay as they are if the data has changed since.
+        """
+        (problem, units, *_), data, nodes = scaled, self._data, scaled.problem.nodes
+        if isinstance(data, GivenDet):
+            return scaled, state
+
+        def in_units(values: Floats) -> Floats:
+            return nodes.padded(as_f(data.name, values, nodes.dimension)) / units.scale
+
+        now = in_units(data.read(nodes, nodes.interior, keep_negative=True))
+        if anywhere(nodes.comm, np.any(now != state.f)):
+            return scaled, state
+        values, gathered = GivenDet(data.name, data.data, nodes.space).read_with_peaks(nodes)
+        problem = problem._replace(subgradients=_subgradients(nodes, gathered))
+        return scaled._replace(problem=problem), state._replace(f=in_units(values))
+
+    def missed_masses(self, nodes: Nodes, det: Floats) -> Floats:
+        """For each owned cell, the mass that the nodes' `det` lacks, by a much closer look."""
+        return missed_masses(self._data, nodes, det)
 
 
 class DependentRightHandSide:
@@ -170,8 +195,11 @@ class DependentRightHandSide:
         assert estimate is not None
         root = nodes.dimension if estimate.is_stiff and self._is_det else 1
 
+        tried: list[DependentSource] = []
+
         def family(factor: float) -> NodalProblem:
-            return problem._replace(source=self._source(nodes, units, given.masses, factor, root))
+            tried[:] = [self._source(nodes, units, given.masses, factor, root)]
+            return problem._replace(source=tried[0])
 
         state = None if estimate.depth else state
         try:
@@ -187,7 +215,15 @@ class DependentRightHandSide:
             raise
         self._data.check(nodes, units.plane)
         self._data.check_total(nodes, units, state.v)
-        return state
+        return state._replace(tangent=tried[0].tangent())
+
+    def with_peaks(self, scaled: ScaledProblem, state: State) -> tuple[ScaledProblem, State]:
+        """Both as they are."""
+        return scaled, state
+
+    def missed_masses(self, nodes: Nodes, det: Floats) -> Floats:
+        """None are looked for."""
+        return np.zeros(len(nodes.dofs))
 
 
 def right_hand_side(

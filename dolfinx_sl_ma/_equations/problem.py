@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 from .._base.arrays import Floats, Indices
 from .._mesh.nodes import Nodes
 from .._solver.newton import Newton
+from .dirichlet import Formula
 from .equation import BoundaryRule, Equation, Operator, Source
 from .subgradients import Subgradients
 
@@ -46,12 +47,14 @@ class State(NamedTuple):
         residual: The residual at v, by which a later solve can tell that its data is the same.
         f: The values of the source at v.
         stencil: The scheme's description of how it has adapted its stencil to v.
+        tangent: If the source depends on v, its linearization there.
     """
 
     v: Floats
     residual: Floats | None = None
     f: Floats | None = None
     stencil: Any = None
+    tangent: Formula | None = None
 
 
 class Stencils(Protocol):

@@ -73,7 +73,7 @@ def _check_arguments(pose: Any, tolerance: Any, max_nodes: Any, **optional: Any)
             raise TypeError(f"{name} must be a callable or None, not {type(value).__name__}.")
 
 
-def _posed(pose: Pose, msh: mesh.Mesh) -> MongeAmpereProblem:
+def _problem_on(pose: Pose, msh: mesh.Mesh) -> MongeAmpereProblem:
     """The user's problem for a new unknown on the mesh. Collective."""
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u", dtype=msh.geometry.x.dtype)
     with shared_errors(msh.comm):
@@ -92,7 +92,7 @@ def _solve_on(
     msh: mesh.Mesh, pose: Pose, start: NextMesh | None
 ) -> tuple[AdaptiveResult, Estimate]:
     """Solve and estimate on one mesh. The result has no history yet. Collective."""
-    with _posed(pose, msh) as problem:
+    with _problem_on(pose, msh) as problem:
         nodes, problem._may_leave_g = problem._current_nodes(), True
         if start is not None:
             problem.u.x.array[:] = nodes.with_ghosts(nodes.mean_over_cells(start.values))
@@ -133,14 +133,17 @@ def solve_adaptively(
 ) -> AdaptiveResult:
     """Refine a mesh until the estimated error of the solution is within a tolerance. Collective.
 
-    Where u does not attain g, the error is that of its limit from inside.
+    Where u does not attain g, the error is that of its limit from inside. The estimate is no bound:
+    it cannot see a feature of the data that is narrower than about 1/200 of the domain, unless a
+    node comes near it.
 
     Args:
         msh: The first mesh, of triangles or tetrahedra. It is not changed. Where it has
             too few interior nodes for an estimate, it is refined first.
         pose: It is given a P1 `Function` on each mesh, and returns its `MongeAmpereProblem`.
+            That is collective, so it must not fail on some ranks alone before it has the problem.
         tolerance: The largest error that is wanted, in the units of u, between the nodes too.
-        max_nodes: No mesh is made with more nodes.
+        max_nodes: No mesh is refined beyond so many nodes, once it has interior nodes everywhere.
         snap: From points x, as for `Function.interpolate`, to the nearest points of the true
             boundary. New boundary nodes are moved there. Otherwise the domain is that of `msh`.
         callback: It is called on all ranks with the result of each mesh.

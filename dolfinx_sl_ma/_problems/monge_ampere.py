@@ -18,6 +18,7 @@ from .._data.dependent import depends_on
 from .._data.expression import vanishing_derivatives
 from .._data.nodal import Data, NodalData, check_data
 from .._data.point_masses import PointMasses
+from .._data.units import cone_depth
 from .._equations.constraints import read_constraints
 from .._equations.convex_boundary import ConvexBoundary
 from .._equations.dirichlet_problem import ScaledProblem, right_hand_side
@@ -206,11 +207,15 @@ class MongeAmpereProblem(Problem[_Solution]):
     def _estimate(self) -> Estimate:
         """The parts of the error estimate. Collective."""
         _, scaled, state, improved = self._solution()
-        return estimate_error(scaled, state, self._scheme.name, improved)
+        return estimate_error(*self._source.with_peaks(scaled, state), self._scheme.name, improved)
 
     def _estimate_with_data(self) -> Estimate:
-        """The same, raised by what g and the obstacle now show between the nodes. Collective."""
-        estimate, nodes = self._estimate(), self._nodes
+        """The estimate, raised by what the data now shows between the nodes. Collective."""
+        estimate, nodes, last = self._estimate(), self._nodes, self._solution()
+        assert last.state.f is not None
+        d, f = nodes.dimension, last.scaled.units.scale * last.state.f
+        masses = self._source.missed_masses(nodes, (f / d) ** d)
+        estimate = estimate.at_least(cone_depth(nodes, masses))
         if isinstance(self._g, NodalData):
             estimate = estimate.at_least(above_boundary_values(self._g, nodes, estimate.limit))
         if self._obstacle is not None:

@@ -189,6 +189,20 @@ def test_a_dip_between_the_nodes_is_found(name):
     assert everywhere(result.u.x.array) > 0.9
 
 
+@long
+@pytest.mark.parametrize(("centre", "width"), [((0.582, 0.362), 0.002), ((0.43, 0.57), 0.001)])
+def test_a_faint_peak_is_neither_missed_nor_lost(centre, width):
+    def det(x):
+        return 1 + 0.1 * np.exp(-(r(x) ** 2) / (2 * width**2)) / (2 * np.pi * width**2)
+
+    r, exact = rough.power(centre, 1).u, rough.point_mass(centre, 0.1, 1).u
+    result = solve_adaptively(
+        square(8), lambda u: MongeAmpereProblem(u, det=det, g=exact), tolerance=1e-2
+    )
+    assert result.converged
+    assert true_error(result.u, exact) < 1e-2
+
+
 def test_a_first_mesh_whose_boundary_is_off_is_snapped_too():
     polygon = annulus(np.linspace(0.4, 1, 3), 16)
     polygon.topology.create_entities(1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 from dolfinx_sl_ma import MongeAmpereProblem
 from helpers import (
@@ -64,9 +65,10 @@ def test_the_estimate_for_a_mass_at_one_node(arguments):
 
 
 @pytest.mark.parametrize("kind", [(rough.peak, 0.003), (rough.power, 1.3)], ids=["peak", "pole"])
-def test_a_peak_between_the_nodes(kind):
-    u, arguments = kind[0]((0.5 + 1 / 48,) * 2, kind[1])
-    assert effectivity(square(24), Standard(u, arguments["det"])) >= 0.8
+@pytest.mark.parametrize("arguments", MODES[:2], ids=str)
+def test_a_peak_between_the_nodes(kind, arguments):
+    u, data = kind[0]((0.5 + 1 / 48,) * 2, kind[1])
+    assert effectivity(square(24), Standard(u, data["det"]), **arguments) >= 0.8
 
 
 @pytest.mark.parametrize("width", [1e-4, 1e-6])
@@ -96,6 +98,20 @@ def test_the_mass_beside_a_pole_on_the_boundary_counts():
 
 def test_a_stencil_that_is_far_too_narrow_is_seen():
     assert 0.5 <= effectivity(square(32), STANDARD["anisotropic"], num_directions=2) <= 2
+
+
+def test_a_det_that_amplifies_errors():
+    """A cap of the unit sphere that is steep at its rim. Its data changes after the solve."""
+
+    def cap(x):
+        return -np.sqrt(1 - x[0] ** 2 - x[1] ** 2)
+
+    u = p1(msh := annulus(np.linspace(0.02, 0.95, 24), 80))
+    K = fem.Constant(msh, 1.0)
+    with MongeAmpereProblem(u, det=K * (1 + ufl.grad(u) ** 2) ** 2, g=cap) as problem:
+        problem.solve()
+        K.value = 0
+        assert 0.8 <= everywhere(problem.error_estimate().x.array) / true_error(u, cap) <= 8
 
 
 def test_a_det_that_depends_on_the_gradient():

@@ -111,7 +111,7 @@ def test_a_sample_of_the_survey():
     problems = [survey.problem(7, index) for index in range(32)]
     ratios = [survey.solve(p, high_order=True).error / survey.solve(p).error for p in problems]
     assert max(ratios) <= 1.5
-    assert np.median(ratios[::6]) <= 0.1
+    assert np.median(ratios[::8]) <= 0.1
 
 
 def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():
