@@ -36,7 +36,7 @@ class Case(NamedTuple):
     exact: Field
     arguments: dict[str, Any]
     tolerance: float
-    mesh: Callable[[], mesh.Mesh] = partial(unstructured, 8)
+    make_mesh: Callable[[], mesh.Mesh] = partial(unstructured, 8)
     snap: Field | None = None
 
 
@@ -68,7 +68,7 @@ def _adapted(case: Case) -> tuple[Any, float]:
     def pose(u: fem.Function) -> MongeAmpereProblem:
         return MongeAmpereProblem(u, **case.arguments)
 
-    msh, start = case.mesh(), perf_counter()
+    msh, start = case.make_mesh(), perf_counter()
     result = solve_adaptively(
         msh, pose, tolerance=case.tolerance, snap=case.snap, max_nodes=MAX_NODES
     )
@@ -108,7 +108,9 @@ def measure_survey(d: int, count: int) -> list[list[float]]:
     for index in range(count):
         problem = survey.problem(SEED, index, nodes=NODES[d], d=d)
         tolerance = interpolation_error(unknown(problem.mesh), problem.u) / GAIN[d]
-        rows.append(_figures(_case(problem, tolerance)._replace(mesh=lambda p=problem: p.mesh)))
+        rows.append(
+            _figures(_case(problem, tolerance)._replace(make_mesh=lambda p=problem: p.mesh))
+        )
     return rows
 
 
