@@ -26,8 +26,8 @@ from support.standard import STANDARD
 SEED = 2
 # By dimension: the problems, the nodes of their first meshes, and its interpolation error over the
 # tolerance.
-COUNT, NODES, GAIN = {2: 96, 3: 16}, {2: 200, 3: 300}, {2: 8, 3: 1.5}
-MAX_NODES = 120_000
+COUNT, NODES, GAIN = {2: 96, 3: 12}, {2: 200, 3: 300}, {2: 8, 3: 1.5}
+MAX_NODES = {2: 120_000, 3: 12_000}
 
 
 class Case(NamedTuple):
@@ -69,9 +69,8 @@ def _adapted(case: Case) -> tuple[Any, float]:
         return MongeAmpereProblem(u, **case.arguments)
 
     msh, start = case.make_mesh(), perf_counter()
-    result = solve_adaptively(
-        msh, pose, tolerance=case.tolerance, snap=case.snap, max_nodes=MAX_NODES
-    )
+    most = MAX_NODES[msh.topology.dim]
+    result = solve_adaptively(msh, pose, tolerance=case.tolerance, snap=case.snap, max_nodes=most)
     return result, perf_counter() - start
 
 
