@@ -70,10 +70,8 @@ def _simplices_around(patch: Patch, centres: Indices, nodes: Nodes) -> _Simplice
     for count in np.union1d(counts[(counts >= n) & (comb(counts, n) <= _MOST_SIMPLICES)], [n]):
         choices = np.array(list(combinations(range(count), n)))
         corners = others[counts[owners] == count].reshape(-1, count)[:, choices].reshape(-1, n)
-        whose, corners = (
-            np.repeat(np.flatnonzero(counts == count), len(choices)),
-            corners.astype(np.int32),
-        )
+        whose = np.repeat(np.flatnonzero(counts == count), len(choices))
+        corners = np.ascontiguousarray(corners, np.int32)
         weights = _weights(patch.points, corners, centres[whose], rounding)
         kept = ~np.isnan(weights.sum(axis=1))
         found.append((whose[kept], corners[kept], weights[kept]))

@@ -207,10 +207,12 @@ def test_each_kernel_has_one_signature():
                 ) as problem:
                     problem.solve()
                     problem.boundary_gap()
+                    problem.error_estimate()
     u = p1(mesh.create_unit_cube(WORLD, 5, 5, 5))
     with MongeAmpereProblem(u, det=1, g=0, high_order=True) as problem:
         problem.solve()
         problem.boundary_gap()
+        problem.error_estimate()
     for msh in (square(6), u.function_space.mesh):
         with TransportProblem(p1(msh), source=1, target=lambda y: 1 + y[0]) as problem:
             problem.solve()
