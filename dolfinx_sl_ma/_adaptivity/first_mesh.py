@@ -11,6 +11,7 @@ from .._base.parallel import anywhere, reduced
 from .._mesh.curved_cells import is_affine
 from .meshes import boundary_vertices, has_ghosts, owned_cells, rebuilt, split
 from .snapping import Snap, on_true_boundary, snap_new_nodes
+from .tags import CarriedTags, Tags
 
 # A mesh needs so many interior nodes along each axis.
 _LEAST_ACROSS = 3
@@ -29,19 +30,26 @@ def _cells_far_from_interior(msh: mesh.Mesh) -> Mask:
     return np.asarray(~ghosts.combined(is_near, np.logical_or)[cells].any(axis=1))
 
 
-def first_mesh(msh: mesh.Mesh, snap: Snap | None) -> mesh.Mesh:
-    """The mesh itself if it will do, and else a new one. Collective.
+def first_mesh(msh: mesh.Mesh, snap: Snap | None, given: Tags) -> tuple[mesh.Mesh, CarriedTags]:
+    """The mesh itself if it will do, and else a new one, with the tags. Collective.
 
-    That has straight edges, its boundary's nodes on the true one, and interior nodes everywhere.
+    It has straight edges, its boundary's nodes on the true one, and interior nodes everywhere.
     """
-    with_ghosts = has_ghosts(msh)
-    msh = msh if is_affine(msh) else rebuilt(msh, [], with_ghosts)[0]
-    finer = msh = msh if snap is None else on_true_boundary(msh, snap)
+    with_ghosts, table = has_ghosts(msh), CarriedTags.of(msh, given).table
+    if not is_affine(msh):
+        msh, (table,) = rebuilt(msh, [table], with_ghosts)
+    if snap is not None:
+        msh, table = on_true_boundary(msh, snap, table)
+    finer, tags = msh, CarriedTags(given, table)
     for _ in range(_MAX_ROUNDS):
         if not anywhere(msh.comm, (far := _cells_far_from_interior(finer)).any()):
             break
         marked = np.repeat(far[:, None], math.comb(msh.topology.dim + 1, 2), axis=1)
-        finer, parents, is_new = split(finer, marked, np.eye(3))
+        halves = split(finer, marked, np.eye(3))
+        finer, tags = halves.mesh, tags.after(halves, finer)
         if snap is not None:
-            snap_new_nodes(finer, is_new, snap, np.zeros(len(parents)))
-    return msh if finer is msh else rebuilt(finer, [], with_ghosts)[0]
+            snap_new_nodes(finer, halves.is_new, snap, np.zeros(len(halves.parents)))
+    if finer is msh:
+        return msh, tags
+    msh, (table,) = rebuilt(finer, [tags.table], with_ghosts)
+    return msh, CarriedTags(given, table)

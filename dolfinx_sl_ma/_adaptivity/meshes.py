@@ -47,12 +47,17 @@ class Split(NamedTuple):
 
     Attributes:
         parents: That cell, for each owned one.
-        is_new: Marks the local geometry nodes that lie in the middle of an old edge.
+        ends: The two old geometry nodes that each local one lies between. They may be the same.
     """
 
     mesh: mesh.Mesh
     parents: Indices
-    is_new: Mask
+    ends: Indices
+
+    @property
+    def is_new(self) -> Mask:
+        """Marks the local geometry nodes that lie in the middle of an old edge."""
+        return np.asarray(self.ends[:, 0] != self.ends[:, 1])
 
 
 def split(msh: mesh.Mesh, marked: Mask, stretch: Floats) -> Split:
@@ -89,7 +94,7 @@ def split(msh: mesh.Mesh, marked: Mask, stretch: Floats) -> Split:
     )
     nearest = np.arange(len(around)), np.argmin(misses, axis=1)
     finer.geometry.x[:] = (x[tails[nearest]] + x[heads[nearest]]) / 2
-    return Split(finer, parents, tails[nearest] != heads[nearest])
+    return Split(finer, parents, np.column_stack([tails[nearest], heads[nearest]]))
 
 
 def rebuilt(

@@ -12,6 +12,7 @@ from .marking import Ancestors, growth, mark
 from .meshes import has_ghosts, rebuilt
 from .refinement import carried_over, refine, shortest_edge
 from .snapping import Snap
+from .tags import CarriedTags
 
 # Marks that call for too many nodes are relaxed by this factor, until they do not.
 _RELAXATION = 1.4
@@ -41,6 +42,7 @@ class NextMesh(NamedTuple):
     values: Floats
     ancestors: Ancestors
     is_cut_back: bool
+    tags: CarriedTags
 
 
 def _least_error(estimate: Estimate) -> float:
@@ -52,7 +54,12 @@ def _least_error(estimate: Estimate) -> float:
 
 
 def next_mesh(
-    estimate: Estimate, last: NextMesh | None, tolerance: float, max_nodes: int, snap: Snap | None
+    estimate: Estimate,
+    last: NextMesh | None,
+    tags: CarriedTags,
+    tolerance: float,
+    max_nodes: int,
+    snap: Snap | None,
 ) -> NextMesh:
     """A mesh on the way to the tolerance. `last` is what has led to the estimate's. Collective.
 
@@ -71,7 +78,7 @@ def next_mesh(
     is_cut_back = False
     while (
         nodes.num_global * growth(nodes, marks.excess.mean(axis=1)) > _HOPELESS * max_nodes
-        or (refined := refine(estimate, marks, snap, max_nodes)) is None
+        or (refined := refine(estimate, marks, tags, snap, max_nodes)) is None
     ):
         marks, is_cut_back = marks.relaxed(_RELAXATION), True
     if refined.mesh is old:
@@ -79,7 +86,9 @@ def next_mesh(
     before = np.column_stack([nodes.cell_sizes, estimate.quadratic_errors.T.max(axis=0)])[
         refined.ancestors
     ]
-    msh, tables = refined.mesh, [carried_over(estimate, refined), before]
+    msh, tables = refined.mesh, [carried_over(estimate, refined), before, refined.tags.table]
     if nodes.comm.size > 1:
         msh, tables = rebuilt(msh, tables, has_ghosts(old))
-    return NextMesh(msh, tables[0], Ancestors(*tables[1].T), is_cut_back)
+    return NextMesh(
+        msh, tables[0], Ancestors(*tables[1].T), is_cut_back, tags._replace(table=tables[2])
+    )

@@ -15,6 +15,7 @@ from .._mesh.nodes import Nodes
 from .marking import Marks
 from .meshes import num_vertices, owned_cells, split
 from .snapping import Snap, snap_new_nodes
+from .tags import CarriedTags
 
 # An edge is split only if its length, relative to the coordinates, exceeds this power of their
 # precision. It then has a third of their digits.
@@ -42,6 +43,7 @@ class Refined(NamedTuple):
     mesh: mesh.Mesh
     ancestors: Indices
     hats: Floats
+    tags: CarriedTags
 
 
 def _quadratic(on_edges: Floats, hats: Floats) -> Floats:
@@ -115,7 +117,9 @@ def shortest_edge(nodes: Nodes) -> float:
     return float(max(by_coordinates, _SHORTEST * nodes.diameter))
 
 
-def refine(estimate: Estimate, marks: Marks, snap: Snap | None, max_nodes: int) -> Refined | None:
+def refine(
+    estimate: Estimate, marks: Marks, tags: CarriedTags, snap: Snap | None, max_nodes: int
+) -> Refined | None:
     """Split edges until they meet the marks. Return None beyond `max_nodes`. Collective.
 
     Raises:
@@ -136,7 +140,8 @@ def refine(estimate: Estimate, marks: Marks, snap: Snap | None, max_nodes: int) 
         marked[active] = can_split & _too_long(marks, old, old_cells.hats(old, x))
         if not anywhere(nodes.comm, marked.any()):
             break
-        msh, parents, is_new = split(msh, marked, stretch)
+        halves = split(msh, marked, stretch)
+        msh, parents, tags = halves.mesh, halves.parents, tags.after(halves, msh)
         if num_vertices(msh) > max_nodes:
             return None
         if num_vertices(msh) > _FEW_NODES:
@@ -144,13 +149,14 @@ def refine(estimate: Estimate, marks: Marks, snap: Snap | None, max_nodes: int) 
             require_memory(nodes.comm, num_bytes, "A finer mesh", "Use more machines.")
         ancestors, active = ancestors[parents], np.flatnonzero(marked.T.any(axis=0)[parents])
         if snap is not None:
-            snap_new_nodes(msh, is_new, snap, marks.least_shifts[ancestors])
+            snap_new_nodes(msh, halves.is_new, snap, marks.least_shifts[ancestors])
 
-    return Refined(msh, ancestors, old_cells.hats(ancestors, msh.geometry.x[owned_cells(msh)]))
+    hats = old_cells.hats(ancestors, msh.geometry.x[owned_cells(msh)])
+    return Refined(msh, ancestors, hats, tags)
 
 
 def carried_over(estimate: Estimate, refined: Refined) -> Floats:
     """The solution at the corners of the new cells. A quadratic stays as it is. Collective."""
-    nodes, (_, old, hats) = estimate.nodes, refined
+    nodes, (_, old, hats, _) = estimate.nodes, refined
     linear = np.einsum("cpi,ci->cp", hats, nodes.with_ghosts(estimate.limit)[nodes.dofs][old])
     return np.asarray(linear - 4 * _quadratic(estimate.quadratic_errors[old], hats))

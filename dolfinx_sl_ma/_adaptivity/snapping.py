@@ -109,10 +109,10 @@ def snap_new_nodes(msh: mesh.Mesh, is_new: Mask, snap: Snap, least_shifts: Float
     boundary.move(shifts)
 
 
-def on_true_boundary(msh: mesh.Mesh, snap: Snap) -> mesh.Mesh:
+def on_true_boundary(msh: mesh.Mesh, snap: Snap, table: Floats) -> tuple[mesh.Mesh, Floats]:
     """The mesh, or a snapped copy if some of its boundary nodes are off. Collective.
 
-    Otherwise the new nodes would leave spikes at those.
+    Otherwise the new nodes would leave spikes at those. The `table` by owned cell comes along.
     """
 
     def plausible_shifts(msh: mesh.Mesh) -> tuple[_Boundary, Floats]:
@@ -126,8 +126,8 @@ def on_true_boundary(msh: mesh.Mesh, snap: Snap) -> mesh.Mesh:
         return boundary, np.where((np.linalg.norm(shifts, axis=1) < most)[:, None], shifts, 0.0)
 
     if not anywhere(msh.comm, plausible_shifts(msh)[1].any()):
-        return msh
-    copy = rebuilt(msh, [], has_ghosts(msh))[0]
+        return msh, table
+    copy, (table,) = rebuilt(msh, [table], has_ghosts(msh))
     boundary, shifts = plausible_shifts(copy)
     boundary.move(shifts)
-    return copy
+    return copy, table

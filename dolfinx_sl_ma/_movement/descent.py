@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.arrays import Floats
 from .._base.parallel import reduced
+from .._base.progress import stage
 from .._solver.newton import Newton
 from .._solver.system import Aggregates, Linear
 from .boundary import Placement
@@ -89,7 +90,8 @@ class Descent:
         system = Linear(
             energy.parts.pattern, _NO_AGGREGATES, x, model.gradient.ravel(), model.hessian
         )
-        self._newton.descent_step(system, _KRYLOV_TOLERANCE, line_search)
+        with stage(f"moving the nodes, distortion weight {weights.distortion:g}"):
+            self._newton.descent_step(system, _KRYLOV_TOLERANCE, line_search)
         return result
 
     def _along_boundary(self, at: Iterate, model: Model, step: Floats) -> tuple[Floats, Placement]:

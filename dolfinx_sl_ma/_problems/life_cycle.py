@@ -9,7 +9,9 @@ from mpi4py import MPI
 from dolfinx import mesh
 
 from .._base.lifetime import lease_on
-from .._base.parallel import deferred_interrupts
+from .._base.parallel import deferred_interrupts, shared_errors
+from .._base.progress import shown
+from .arguments import check_flag
 
 
 class LifeCycle:
@@ -39,14 +41,17 @@ class LifeCycle:
             )
 
     @contextmanager
-    def _working(self) -> Iterator[None]:
-        """Run the body of a collective method that changes the problem."""
+    def _working(self, progress: bool = False) -> Iterator[None]:
+        """Run a collective method that changes the problem, and perhaps show its steps."""
         self._check_open()
         self._check_idle()
         with deferred_interrupts():
+            with shared_errors(self._comm):
+                check_flag("progress", progress)
             self._busy = True
             try:
-                yield
+                with shown(self._comm, progress):
+                    yield
             finally:
                 self._busy = False
 

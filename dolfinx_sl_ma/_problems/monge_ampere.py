@@ -12,6 +12,7 @@ from .._analysis.gap import boundary_gap
 from .._analysis.upper_bounds import above_boundary_values, above_obstacle
 from .._base.arrays import Floats
 from .._base.parallel import anywhere, deferred_interrupts, shared_errors, warn_everywhere
+from .._base.progress import stage
 from .._base.timing import event
 from .._data.conditions import BoundaryConditions
 from .._data.dependent import depends_on
@@ -166,8 +167,11 @@ class MongeAmpereProblem(Problem[_Solution]):
             self._high_order = HighOrderStage(self._comm, options) if high_order else None
             options.warn(self._comm)
 
-    def solve(self) -> fem.Function:
+    def solve(self, *, progress: bool = False) -> fem.Function:
         """Solve, starting from `u`, or from the Poisson step if `u` is zero. Collective.
+
+        Args:
+            progress: Show the stage, the step and the time on rank 0's standard error.
 
         Returns:
             `u`, with its ghost values updated. After any exception `u` is unchanged.
@@ -176,7 +180,7 @@ class MongeAmpereProblem(Problem[_Solution]):
             ConvergenceError: If Newton's method did not converge.
             ValueError, TypeError: For bad data, or for options that PETSc refuses.
         """
-        return self._solve_and_store()
+        return self._solve_and_store(progress)
 
     def boundary_gap(self) -> fem.Function:
         """Return g minus the solution's limit from inside at boundary nodes, else 0. Collective.
@@ -243,7 +247,7 @@ class MongeAmpereProblem(Problem[_Solution]):
             state = self._source.solve(scaled, self._scheme, self._start(scaled, guess), newton)
         outcome = Outcome("it was not asked for")
         if self._high_order is not None:
-            with self._watch.timing("high_order"):
+            with self._watch.timing("high_order"), stage("fourth order"):
                 outcome = self._high_order.improve(problem, state.v, units.resolution)
 
         report = self._make_report(newton, (outcome.v is not None, outcome.reason))

@@ -12,6 +12,7 @@ from .._base.parallel import deferred_interrupts, shared_errors, warn_everywhere
 from .._base.timing import Stopwatch, event
 from .._data.domains import check_embedding
 from .._data.nodal import Data
+from .._mesh.tags import check_tags
 from .._movement.carrying import OldMesh, check_carried, interpolated
 from .._movement.deformed import present_state
 from .._movement.descent import Descent
@@ -19,7 +20,7 @@ from .._movement.energy import Energy
 from .._movement.local_mesh import LocalMesh, check_movable
 from .._movement.monitor import check_monitor, read_monitor
 from .._movement.projection import Projector
-from .._movement.regions import Regions, check_fixed, check_tags
+from .._movement.regions import Regions, check_fixed
 from .._movement.stages import moved
 from .._movement.state import Parts, State, first_state
 from .._solver.newton import Newton, NewtonFailure
@@ -135,7 +136,9 @@ class MeshMover(LifeCycle):
         """The record of the last move. `None` before the first, or if it failed."""
         return self._report
 
-    def move(self, *functions: fem.Function, conserve: bool = False) -> None:
+    def move(
+        self, *functions: fem.Function, conserve: bool = False, progress: bool = False
+    ) -> None:
         """Move `msh.geometry.x` in place. Collective.
 
         Cells are always measured against the first ones, so moves do not add up. If you have
@@ -144,13 +147,14 @@ class MeshMover(LifeCycle):
         Args:
             functions: They are interpolated anew, so that they stay the same fields.
             conserve: Project them in L² instead. They then keep their integrals to rounding.
+            progress: Show the stage, the step and the time on rank 0's standard error.
 
         Raises:
             ConvergenceError: If the solver was stopped by its options, or its linear solver
                 failed. After any exception the mesh and the functions are unchanged.
             ValueError, TypeError: For bad data.
         """
-        with self._working(), event("move"):
+        with self._working(progress), event("move"):
             self._report, local = None, self._local
             with shared_errors(self._comm):
                 arguments.check_flag("conserve", conserve)

@@ -98,9 +98,9 @@ class Problem(LifeCycle, Generic[Solution]):
         function.x.array.reshape(-1, size)[W.dofmap.list] = local[V.dofmap.list]
         return function
 
-    def _solve_and_store(self) -> fem.Function:
+    def _solve_and_store(self, progress: bool) -> fem.Function:
         """Call `_solve`, and change `u` only if that succeeds on all ranks."""
-        with self._working():
+        with self._working(progress):
             previous, options = self._report, self._solver.options
             self._watch.reset()
             try:

@@ -102,8 +102,11 @@ class TransportProblem(Problem[_Solved]):
             self._solver = Solver(self._comm, options, _LIMITS)
             options.warn(self._comm)
 
-    def solve(self) -> fem.Function:
+    def solve(self, *, progress: bool = False) -> fem.Function:
         """Solve, starting from the last solution if that helps. Collective.
+
+        Args:
+            progress: Show the stage, the step and the time on rank 0's standard error.
 
         Returns:
             `u`, with its ghost values updated. After any exception `u` is unchanged.
@@ -112,7 +115,7 @@ class TransportProblem(Problem[_Solved]):
             ConvergenceError: If Newton's method did not converge.
             ValueError, TypeError: For bad data, or for options that PETSc refuses.
         """
-        return self._solve_and_store()
+        return self._solve_and_store(progress)
 
     def transport_map(self) -> fem.Function:
         """Return ∇u of the last solve, as a P1 function with d components. Collective.

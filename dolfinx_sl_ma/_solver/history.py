@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._base import progress
 from .._base.arrays import Floats
 from .._base.parallel import largest
 from .system import System
@@ -59,6 +60,7 @@ class History:
             self._system, self._system_start = weakref.ref(system), len(self.steps)
         self.steps.append(largest(self._comm, np.abs(after - before)))
         self.step_norms.append(self.scale * self.steps[-1])
+        progress.step()
         return self.steps[self._system_start :]
 
     def gives_up(self, v: Floats) -> bool:

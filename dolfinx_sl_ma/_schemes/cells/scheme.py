@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._base.arrays import Floats, Indices
 from ..._base.parallel import anywhere, largest, reduced
+from ..._base.progress import stage
 from ..._data.raster import Raster, blurred
 from ..._laguerre.diagram import Diagram
 from ..._laguerre.running_sums import RunningSums
@@ -107,8 +108,10 @@ class CellScheme:
             newton.history.begin_attempt(None)
             heights = self._close_heights(guess, last)
             if heights is None:
-                heights = self._approach(last, newton)
-            heights = _iterate(last, heights, TOLERANCE, newton)
+                with stage("sharpening the densities"):
+                    heights = self._approach(last, newton)
+            with stage("solving for the cells"):
+                heights = _iterate(last, heights, TOLERANCE, newton)
             newton.accept(last, heights, "the cells hold their masses")
         self.potential[self.active] = self._scale * heights + self._shift
         return self.partition(self._scale * heights)
@@ -145,9 +148,9 @@ class CellScheme:
         for pixels in _sharpening(self._raster.masses, self.num_cells):
             weight *= KEPT**0.5
             last.masses = masses = self._masses + weight * surplus
-            stage = self._equations(pixels, masses)
-            if not stage.misfit(heights).is_within(STAGE_TOLERANCE):
-                heights = _iterate(stage, heights, STAGE_TOLERANCE, newton)
+            easier = self._equations(pixels, masses)
+            if not easier.misfit(heights).is_within(STAGE_TOLERANCE):
+                heights = _iterate(easier, heights, STAGE_TOLERANCE, newton)
             elif last.misfit(heights).is_within(STAGE_TOLERANCE):
                 break
         largest_surplus = largest(self._comm, surplus / self._masses)
@@ -167,8 +170,8 @@ def _sharpening(pixels: Floats, num_cells: int) -> Iterator[Floats]:
     blur, mixture, floor = WIDEST_BLUR, np.full(pixels.shape, 1 / pixels.size), 1.0
     narrowest = max(NARROWEST_BLUR * num_cells ** (-1 / pixels.ndim), 0.5 / max(pixels.shape))
     while (floor := KEPT * floor) > FLOOR:
-        stage = blurred(pixels, np.multiply(blur, pixels.shape)) if blur > narrowest else pixels
-        mixture, blur = (1 - KEPT) * stage + KEPT * mixture, blur / 2
+        sharper = blurred(pixels, np.multiply(blur, pixels.shape)) if blur > narrowest else pixels
+        mixture, blur = (1 - KEPT) * sharper + KEPT * mixture, blur / 2
         yield mixture
 
 

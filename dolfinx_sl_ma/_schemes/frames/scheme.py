@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._base.parallel import anywhere, largest
+from ..._base.progress import stage
 from ..._base.timing import Stopwatch
 from ..._data.nodal import NodalData
 from ..._equations.problem import NodalProblem, State
@@ -45,8 +46,10 @@ class FrameScheme:
         if state is None:
             rtol = _POISSON_RTOL if has_coarse_level(self._comm, equation.aggregates) else None
             v = problem.start
-            state = State(newton.step(equation.poisson(*operator.laplacian(), v), v, rtol))
-        v = newton.solve(equation, state.v)
+            with stage("Poisson step"):
+                state = State(newton.step(equation.poisson(*operator.laplacian(), v), v, rtol))
+        with stage("solving"):
+            v = newton.solve(equation, state.v)
         return State(v, equation.residual(v), equation.f)
 
     def _operator_for(self, problem: NodalProblem) -> FrameOperator:

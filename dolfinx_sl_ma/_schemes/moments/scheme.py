@@ -1,5 +1,6 @@
 """Solve with the moment scheme: adapt the lines to the solution, then solve on those lines."""
 
+from ..._base.progress import stage
 from ..._base.timing import Stopwatch
 from ..._equations.problem import NodalProblem, State
 from ..._solver.newton import Newton
@@ -24,8 +25,10 @@ class MomentScheme:
             with self._watch.timing("stencil"):
                 self.stencil = Lines(problem.nodes, self._stretch, problem.extra_nodes)
                 self.operator = MomentOperator(problem.nodes, self.stencil)
-        equation, v = Adaptation(problem, self.operator, newton, self._watch).run(state)
-        v = newton.solve(equation, v)
+        with stage("adapting the stencil"):
+            equation, v = Adaptation(problem, self.operator, newton, self._watch).run(state)
+        with stage("solving"):
+            v = newton.solve(equation, v)
         return State(v, equation.residual(v), equation.f, self.operator.enrichment.bundles())
 
     def extent(self) -> tuple[int, tuple[float, float]]:
