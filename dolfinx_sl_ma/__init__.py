@@ -16,6 +16,9 @@ except ImportError as _error:
         "  the Docker image dolfinx/dolfinx, or Spack's py-fenics-dolfinx"
     ) from _error
 
+# Not in __all__, where a star import would hide DOLFINx's modules of these names.
+from . import io as io
+from . import plot as plot
 from ._data.picture import Picture
 from ._data.point_masses import PointMasses
 from ._mesh.geometry import mesh_size

@@ -13,7 +13,7 @@ from helpers import serial
 pytestmark = serial
 PACKAGE = Path(dolfinx_sl_ma.__file__).parent
 PAGE = Path(__file__).parents[1] / "docs" / "architecture.md"
-LAYERS = re.findall(r"^\| `(_\w+)/` \|", PAGE.read_text(encoding="utf-8"), flags=re.MULTILINE)
+LAYERS = re.findall(r"^\| `(_\w+|io)/` \|", PAGE.read_text(encoding="utf-8"), flags=re.MULTILINE)
 SCHEMES = {"_schemes.frames", "_schemes.moments", "_schemes.fitted", "_schemes.cells"}
 FOLDERS = sorted({*LAYERS, *SCHEMES})
 # What a layer must not know of, although it lies below it.
@@ -28,9 +28,10 @@ def forbidden_imports(folder, source):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), f"dolfinx_sl_ma.{folder}")
             names += [f"{module}.{alias.name}" for alias in node.names]
+    names = [name for name in names if name.partition(".")[0] != "io"]  # Python's own.
     paths = [name.removeprefix("dolfinx_sl_ma.").split(".") for name in names]
     roots = {".".join(path[:depth]) for path in paths for depth in (1, 2)}
-    above = {"dolfinx_sl_ma", *dolfinx_sl_ma.__all__, *LAYERS[: LAYERS.index(layer)]}
+    above = {"dolfinx_sl_ma", "plot", *dolfinx_sl_ma.__all__, *LAYERS[: LAYERS.index(layer)]}
     other_schemes = SCHEMES - {folder} if layer == "_schemes" else set()
     return roots & (above | other_schemes | HIDDEN.get(layer, set()))
 
@@ -38,7 +39,7 @@ def forbidden_imports(folder, source):
 def test_every_module_lies_in_a_layer():
     folders = {".".join(path.parent.relative_to(PACKAGE).parts) for path in PACKAGE.rglob("*.py")}
     assert folders == {"", *FOLDERS}
-    assert [path.name for path in PACKAGE.glob("*.py")] == ["__init__.py"]
+    assert sorted(path.name for path in PACKAGE.glob("*.py")) == ["__init__.py", "plot.py"]
 
 
 @pytest.mark.parametrize("folder", FOLDERS)

@@ -1,18 +1,37 @@
 """One mesh, written as various programs write it. Each writer gets a path without a suffix."""
 
 import shutil
+import warnings
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import io, mesh
 
-from helpers import from_arrays, p1, slit
-from support.mesh_files.xdmf import import_h5py
+from dolfinx_sl_ma._base.extras import import_extra
+from dolfinx_sl_ma.io import read_mesh
+from helpers import WORLD, from_arrays, p1, slit
 
 POINTS, CELLS = slit(8, jitter=0.2)
 SPACE = np.pad(POINTS, ((0, 0), (0, 1)))
 LINES = np.column_stack([np.arange(8), np.arange(1, 9)])
+
+
+def written(folder, write, change=None):
+    """Rank 0 writes the file, and then passes its bytes through `change`."""
+    path = None
+    if WORLD.rank == 0:
+        path = write(folder / "mesh")
+        if change:
+            path.write_bytes(change(path.read_bytes()))
+    return WORLD.bcast(path)
+
+
+def read(path):
+    """The file's `MeshData`, and the warnings about it."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        data = read_mesh(path)
+    return data, [str(w.message).removeprefix(f"{path}: ") for w in caught]
 
 
 def by_gmsh(suffix, groups=(), order=1, partitions=0, **options):
@@ -44,7 +63,7 @@ def by_meshio(suffix, others=True, **options):
     def write(stem):
         import meshio
 
-        import_h5py()
+        import_extra("h5py", "This test")
         blocks = [("vertex", [[0], [3]]), ("line", LINES)] * others
         blocks += [("triangle", CELLS[:50])] * others + [("triangle", CELLS)]
         meshio.write(stem.with_suffix(suffix), meshio.Mesh(SPACE, blocks), **options)
@@ -164,9 +183,21 @@ _BIG_ENDIAN = (
     r"C:\meshes\points.bin</DataItem>"
 )
 _REFERENCE = '<DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="x"]</DataItem>'
+_XI = 'xmlns:xi="http://www.w3.org/2001/XInclude"'
+_SAME_NODES = (
+    '<Geometry Reference="XML">/Xdmf/Domain/Grid[1]/Geometry</Geometry>',
+    f'<xi:include {_XI} xpointer="xpointer(/Xdmf/Domain/Grid[1]/Geometry)"/>',
+)
+
+
+def with_included_half(stem):
+    by_hand(uniform(cells=CELLS[~_LEFT]))(stem.with_name("right"))
+    include = f'<xi:include {_XI} href="right.xdmf" xpointer="xpointer(//Xdmf/Domain/Grid)"/>'
+    return by_hand(collection("Spatial", uniform(cells=CELLS[_LEFT]), include))(stem)
+
 
 TEXT = {
-    "gmsh 2.2": by_gmsh(".msh", groups=[2, 2, 1], MshFileVersion=2.2),
+    "gmsh 2.2": by_gmsh(".msh", groups=[2, 1], MshFileVersion=2.2),
     "gmsh 4.1": by_gmsh(".msh", groups=[1], SaveAll=1),
     "gmsh vtk": by_gmsh(".vtk"),
     "gmsh inp": by_gmsh(".inp"),
@@ -215,6 +246,16 @@ LAYOUTS = (
             uniform(geometry=f'<Geometry Type="X_Y_Z">{"".join(map(item, SPACE.T))}</Geometry>')
         ),
         "big-endian": by_hand(uniform(geometry=f'<Geometry Type="XY">{_BIG_ENDIAN}</Geometry>')),
+        "halves that refer to the same nodes": by_hand(
+            uniform(cells=CELLS[_LEFT]) + uniform(cells=CELLS[~_LEFT], geometry=_SAME_NODES[0])
+        ),
+        "halves that include the same nodes": by_hand(
+            uniform(cells=CELLS[_LEFT]) + uniform(cells=CELLS[~_LEFT], geometry=_SAME_NODES[1])
+        ),
+        "halves that repeat the nodes": by_hand(
+            collection("Spatial", uniform(cells=CELLS[_LEFT]), uniform(cells=CELLS[~_LEFT]))
+        ),
+        "a half in another file": with_included_half,
         "reference": by_hand(
             item(SPACE, 'Name="x"') + uniform(geometry=f"<Geometry>{_REFERENCE}</Geometry>")
         ),

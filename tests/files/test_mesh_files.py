@@ -3,10 +3,11 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from dolfinx import io
+from dolfinx import fem, io, mesh
 from layouts import (
     BINARY,
     CELLS,
@@ -17,25 +18,17 @@ from layouts import (
     by_meshio,
     collection,
     document,
+    read,
     uniform,
+    written,
 )
 
 import demo_own_mesh
+from dolfinx_sl_ma.io import read_mesh
 from helpers import SELF, WORLD, from_arrays, needs_gmsh, needs_meshio, p1, serial, solved, wavy
-from support import mesh_files
 from support.measures import minimum, num_dofs
 
 pytestmark = [needs_gmsh, needs_meshio]
-
-
-def written(folder, write, change=None):
-    """Rank 0 writes the file, and then passes its bytes through `change`."""
-    path = None
-    if WORLD.rank == 0:
-        path = write(folder / "mesh")
-        if change:
-            path.write_bytes(change(path.read_bytes()))
-    return WORLD.bcast(path)
 
 
 def solution(msh):
@@ -50,14 +43,15 @@ def expected():
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_layouts(folder, expected, name):
-    msh, remarks = mesh_files.read(written(folder, LAYOUTS[name]))
-    assert solution(msh) == expected
+    data, remarks = read(written(folder, LAYOUTS[name]))
+    assert solution(data.mesh) == expected
     assert remarks == ["Merged 9 node(s) that separate parts had in the same place."] * (
         "pieces" in name
     )
 
 
 @serial
+@pytest.mark.long
 @pytest.mark.parametrize("name", TEXT)
 @pytest.mark.parametrize(
     ("encoding", "newline", "space"),
@@ -76,12 +70,12 @@ def test_files_that_an_editor_has_saved(folder, expected, name, encoding, newlin
             .encode(encoding)
         )
 
-    assert solution(mesh_files.read(written(folder, TEXT[name], resave))[0]) == expected
+    assert solution(read_mesh(written(folder, TEXT[name], resave)).mesh) == expected
 
 
 def refusal(path):
     with pytest.raises(ValueError, match=re.escape(path.name)) as error:
-        mesh_files.read(path)
+        read_mesh(path)
     return str(error.value)
 
 
@@ -117,7 +111,24 @@ def with_cell(*nodes):
         (with_cell(0, 1, 1), None, "one node twice"),
         (with_cell(0, 10, 40), None, "overlap"),
         (by_hand(uniform(np.where(POINTS == 1, np.nan, POINTS))), None, "nan"),
-        (by_hand(uniform(cells=CELLS[:4].T, topology='Type="Quadrilateral"')), None, "only tri"),
+        (by_hand(uniform(cells=CELLS[:8].T, topology='Type="Hexahedron"')), None, "3 hexahedron"),
+        (
+            by_hand(uniform(cells=np.r_[4, 0, 1, 9, 5, 1, 2, 11, 10], topology='Type="Mixed"')),
+            None,
+            "1 quadrilateral and 1 triangle",
+        ),
+        (
+            by_hand(uniform(topology='Type="Triangle" NumberOfElements="130"')),
+            None,
+            "announces 130",
+        ),
+        (TEXT["meshio vtu ascii"], replacing(rb'(Name="types".*)5\n', rb"\g<1>6\n"), "type 6"),
+        (
+            by_meshio(".dat", others=False),
+            lambda data: data + data[data.index(b"ZONE") :],
+            "of its 256",
+        ),
+        (by_meshio(".nas", others=False), replacing(rb"CTRIA3 ", b"CTRIAR9"), "of its 128"),
         (by_hand(uniform(cells=CELLS[:, :2], topology='Type="Polyline"')), None, "no triangles"),
         (by_hand(uniform(cells=np.array([4, 0, 1]), topology='Type="Mixed"')), None, "middle"),
         (TEXT["plain xdmf"], replacing(rb"  0 9 10\n", b""), "should have 384 numbers"),
@@ -131,7 +142,6 @@ def with_cell(*nodes):
         (TEXT["gmsh 4.1"], replacing(rb"\d+ \n\$EndEl", b"999\n$EndEl"), "node"),
         (TEXT["gmsh 4.1"], replacing(rb"0\.375", b"0.3 75"), "too many or too few"),
         (TEXT["gmsh vtk"], lambda data: data[:-40], "cut off"),
-        (TEXT["gmsh inp"], lambda data: b"*Part, name=a\n*Part, name=b\n" + data, "several parts"),
         (by_meshio(".off", others=False), lambda data: data[:4], "cut off"),
         (TEXT["gmsh 4.1"], lambda data: b"Hello", "Export it as MSH"),
         (TEXT["gmsh inp"], replacing(rb"\n2, [^\n]*", b""), "lacks a node"),
@@ -159,13 +169,38 @@ def test_the_pieces_of_a_parallel_run_keep_their_slit(folder, expected):
     with io.VTKFile(WORLD, folder / "u.pvd", "w") as file:
         file.write_function(p1(from_arrays(POINTS, CELLS)))
     WORLD.barrier()
-    msh, remarks = mesh_files.read(folder / "u.pvd")
-    assert (solution(msh), remarks) == (expected, [])
+    data, remarks = read(folder / "u.pvd")
+    assert (solution(data.mesh), remarks) == (expected, [])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shift", [0, 100])
+def test_the_cells_of_a_discontinuous_function_are_joined(folder, dtype, shift):
+    msh = mesh.create_box(WORLD, [[shift] * 3, [shift + 1] * 3], [5] * 3, dtype=dtype)
+    with io.VTKFile(WORLD, folder / "u.pvd", "w") as file:
+        file.write_function(fem.Function(fem.functionspace(msh, ("DG", 1)), dtype=dtype))
+    WORLD.barrier()
+    data, remarks = read(folder / "u.pvd")
+    assert [data.mesh.topology.index_map(d).size_global for d in (0, 3)] == [6**3, 6 * 5**3]
+    assert "Merged" in remarks[0]
+
+
+def test_a_missing_file_is_both_kinds_of_error(folder):
+    with pytest.raises(FileNotFoundError, match="no such file") as error:
+        read_mesh(folder / "missing.msh")
+    assert isinstance(error.value, ValueError)
+
+
+@serial
+def test_a_thread_may_read(folder, expected):
+    with ThreadPoolExecutor(1) as pool:
+        data = pool.submit(read_mesh, written(folder, BINARY["meshio vtu"])).result()
+    assert solution(data.mesh) == expected
 
 
 def test_a_second_mesh_is_pointed_out(folder, expected):
-    msh, remarks = mesh_files.read(written(folder, by_hand(uniform() + uniform(2 * POINTS))))
-    assert solution(msh) == expected
+    data, remarks = read(written(folder, by_hand(uniform() + uniform(2 * POINTS))))
+    assert solution(data.mesh) == expected
     assert "further mesh" in remarks[0]
 
 

@@ -28,8 +28,10 @@ def _encoding(data: bytes) -> str:
 
 def decode(data: bytes) -> str | None:
     """The text, with plain spaces and line ends. None if the data is binary."""
-    # Only names and comments can hold letters that another code page garbles.
-    text = data.decode(_encoding(data), errors="replace")
+    try:
+        text = data.decode(encoding := _encoding(data))
+    except UnicodeDecodeError:  # Only names and comments can hold letters that this garbles.
+        text = data.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
     if "\0" in text:
         return None
     text = re.sub(r"[\t\xa0]", " ", re.sub(r"\r+\n|\r", "\n", text))
@@ -55,6 +57,7 @@ def numbers(text: str, first_line: int | None = None) -> Any:
         return np.array(text.split(), np.float64)
     except ValueError:
         word = _NOT_A_NUMBER.search(text)
+        assert word is not None
         lines_before = text.count("\n", 0, word.start())
         where = "" if first_line is None else f" in line {first_line + lines_before}"
         raise ValueError(f"{word[0][:40]!r}{where} is not a number") from None

@@ -1,0 +1,1 @@
+"""How `plot` gathers a function, and what it draws on rank 0."""
