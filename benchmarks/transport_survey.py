@@ -8,13 +8,14 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 from matplotlib import cbook
-from matplotlib.tri import LinearTriInterpolator
+from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 import harness
 from cases import unknown
 from dolfinx_sl_ma import Picture, PointMasses, TransportProblem
+from dolfinx_sl_ma._plotting.sampling import gathered, sampled
 from harness import Page, isolated
-from support import gmsh_meshes, meshes, pictures
+from support import gmsh_meshes, meshes
 from support.measures import num_dofs
 from support.random_transports import RandomTransport
 
@@ -64,11 +65,11 @@ def measure_photograph() -> list[Any]:
     with TransportProblem(u, source=1, target=target) as problem:
         problem.solve()
         computed, delivered = problem.transport_map(), problem.pushforward((32, 32)).values
-    parts = [pictures.gather(computed.sub(axis).collapse()) for axis in (0, 1)]
-    if WORLD.rank:
+    if (whole := gathered(WORLD, sampled(computed))) is None:
         return []
     rays = (np.indices((1000, 1000)).reshape(2, -1) + 0.5) / 1000
-    hits = [LinearTriInterpolator(*part)(*rays) for part in parts]
+    triangles = Triangulation(*whole.points.T[:2], whole.simplices)
+    hits = [LinearTriInterpolator(triangles, y)(*rays) for y in whole.values.T]
     counted = np.histogram2d(*hits, 32, target.box.T)[0].T[::-1]
     rows, columns = target.values.shape
     wanted = np.repeat(target.values, 32, axis=0).reshape(32, rows, columns).sum(axis=1)

@@ -57,11 +57,9 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
         console.row(c, f"{num_dofs(u):,}", f"{errors[-1]:.1e}", f"{their_error:.1e}", *steps)
 
         pictures.save_for_paraview(args.output / f"bent_square_{i + 1}.pvd", [u, gap])
-        whole, whole_gap = pictures.gather(u), pictures.gather(gap)
-        if whole is not None:
-            pictures.draw_contours(figure.add_subplot(grid[4 + i]), whole, f"c = {c}", whole_gap)
-            if abs(c) == 3:
-                pictures.draw_surface(figure, grid[0, :2] if c > 0 else grid[0, 2:], whole, -30)
+        pictures.draw_with_gap(figure.add_subplot(grid[4 + i]), u, gap, f"c = {c}")
+        if abs(c) == 3:
+            pictures.draw_graph(figure, grid[0, :2] if c > 0 else grid[0, 2:], u, -30)
     if MPI.COMM_WORLD.rank == 0:
         figure.savefig(args.output / "bent_square.png", dpi=80)
     console.say(f"Wrote bent_square.png and bent_square_1.pvd to _7.pvd in {args.output}")

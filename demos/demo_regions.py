@@ -4,21 +4,25 @@ The regions make the mean squared distance from the people to their depots least
 That is transport from a density to points. The demo checks itself by counting each region's people.
 """
 
+import sys
+from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser, Namespace
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
-from matplotlib import colormaps
+from dolfinx import fem, io, mesh
+from matplotlib.figure import Figure
+from petsc4py import PETSc
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from dolfinx_sl_ma import PointMasses, TransportProblem
-from support import console, meshes, pictures
-from support.measures import num_dofs
+from dolfinx_sl_ma import PointMasses, TransportProblem, plot
+
+COMM, say = MPI.COMM_WORLD, PETSc.Sys.Print  # It prints on rank 0 alone.
 
 
 def people(x: Any) -> Any:
@@ -35,66 +39,77 @@ def depots(count: int) -> PointMasses:
     return PointMasses(on_land, masses=1 + np.arange(count) % 3)
 
 
-def count_people(land: Any, depot_of_node: Any, count: int) -> Any:
-    """The fraction of the people that each depot serves, if a node has a third of its triangles."""
-    x, cells = np.array([land.x, land.y]), land.triangles
-    areas = np.abs(np.linalg.det(x.T[cells[:, 1:]] - x.T[cells[:, :1]]))
-    at_nodes = people(x) * np.bincount(cells.ravel(), np.repeat(areas, 3))
-    return np.bincount(depot_of_node, at_nodes, count) / at_nodes.sum()
+def lshape(refinements: int) -> mesh.Mesh:
+    """(−1, 1)² without [−1, 0]², from 65 nodes."""
+    square = mesh.create_rectangle(COMM, [(-1, -1), (1, 1)], [8 * 2 ** max(refinements, 0)] * 2)
+    square.topology.create_connectivity(2, 2)
+    cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
+    is_kept = mesh.compute_midpoints(square, 2, cells).max(axis=1) > 0
+    return mesh.create_submesh(square, 2, cells[is_kept])[0]
 
 
-def draw(land: Any, depot_of_node: Any, target: PointMasses, centroids: Any, path: Path) -> None:
-    """Draw the people, and the regions with a line from each depot to its region's centroid."""
-    figure, grid = pictures.new_figure(2, size=4.8)
-    left, right = (figure.add_subplot(place) for place in grid)
-    density = pictures.Gathered(land, people([land.x, land.y]))
-    pictures.draw_field(left, density, "the people, and the depots by capacity")
-    colours = colormaps["Set3"](np.arange(len(centroids)) % 12)
-    for depot in np.unique(depot_of_node):
-        inside = 1.0 * (depot_of_node == depot)
-        right.tricontourf(land, inside, levels=[0.5, 2], colors=[colours[depot]])
-        if not inside.all():
-            right.tricontour(land, inside, levels=[0.5], colors="0.35", linewidths=0.6)
-    right.plot(*np.stack([target.points, centroids]).transpose(2, 0, 1), "k", linewidth=0.7)
-    right.scatter(*centroids.T, s=8, c="k")
-    for axes in (left, right):
-        axes.scatter(*target.points.T, s=30 * target.masses, c=colours, edgecolors="k", zorder=3)
-        axes.set(aspect="equal", xlim=(-1.02, 1.02), ylim=(-1.02, 1.02))
-        axes.set_axis_off()
-    right.set_title("the regions, and their centroids")
-    figure.savefig(path, dpi=90)
+def count_people(transport_map: fem.Function, target: PointMasses) -> Any:
+    """The fraction of the people that each depot serves, if a node has a third of its triangles.
+
+    The map takes each node to the depot in whose region it lies. The regions themselves do not
+    depend on the mesh: a finer one only shows them more sharply.
+    """
+    W = transport_map.function_space
+    cells, x = (
+        W.dofmap.list[: W.mesh.topology.index_map(2).size_local],
+        W.tabulate_dof_coordinates(),
+    )
+    areas = np.abs(np.linalg.det(x[cells[:, 1:], :2] - x[cells[:, :1], :2]))
+    _, depot = KDTree(target.points).query(transport_map.x.array.reshape(-1, 2))
+    counts = people(x.T)[cells] * areas[:, None]
+    served = COMM.allreduce(np.bincount(depot[cells].ravel(), counts.ravel(), len(target.points)))
+    return served / served.sum()
 
 
-def main(argv: Sequence[str] | None = None) -> float:
-    """Return the fraction of the people that the nodes assign beyond the depots' capacities."""
-    parser = console.parser(__doc__)
+def arguments(argv: Sequence[str] | None) -> Namespace:
+    """Read the command line. PETSc options such as -monge_ampere_snes_monitor may end it."""
+    parser = ArgumentParser(description=__doc__, formatter_class=ArgumentDefaultsHelpFormatter)
+    parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the files")
     parser.add_argument(
         "--points", type=int, default=12, choices=range(1, 401), metavar="N", help="the depots"
     )
     parser.add_argument("--refinements", type=int, default=6, choices=range(8), help="of the mesh")
-    args = console.parse(parser, argv)
+    words = sys.argv[1:] if argv is None else argv
+    ours = takewhile(lambda word: not word.startswith("-monge_ampere_"), words)
+    args = parser.parse_args(list(ours))
+    args.output.mkdir(parents=True, exist_ok=True)
+    return args
 
-    target, msh = depots(args.points), meshes.lshape(args.refinements)
-    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
-    console.say(f"Solving for {args.points} points, on a mesh with {num_dofs(u):,} dofs")
+
+def main(argv: Sequence[str] | None = None) -> float:
+    """Return the fraction of the people that the nodes assign beyond the depots' capacities."""
+    args = arguments(argv)
+
+    target, V = depots(args.points), fem.functionspace(lshape(args.refinements), ("Lagrange", 1))
+    u, density = fem.Function(V, name="u"), fem.Function(V, name="the people")
+    density.interpolate(people)
+    figure = Figure(figsize=(9.6, 4.3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+
+    say(f"Solving for {args.points} points, with {V.dofmap.index_map.size_global:,} dofs")
     with TransportProblem(u, source=people, target=target) as problem:
         problem.solve()
         transport_map, distance = problem.transport_map(), problem.wasserstein_distance()
         centroids = problem.inverse_map(target.points)
-    console.say(f"{problem.report.newton_iterations} Newton steps, W₂ = {distance:.4f}")
+        plot.transport(problem, right)
+    say(f"{problem.report.newton_iterations} Newton steps, W₂ = {distance:.4f}")
+    served = count_people(transport_map, target)
+    excess = float(np.maximum(served - target.masses / target.masses.sum(), 0).sum())
+    say(f"Counted at the nodes, {excess:.2%} of the people exceed their depot's capacity.")
 
-    pictures.save_for_paraview(args.output / "regions.pvd", [u, transport_map])
-    excess = None
-    if (whole := pictures.gather_map(transport_map)) is not None:
-        # The map takes each node to the depot in whose region it lies. The regions themselves do
-        # not depend on the mesh: a finer one only shows them more sharply.
-        land, (_, depot_of_node) = whole.triangles, KDTree(target.points).query(whole.values.T)
-        served = count_people(land, depot_of_node, args.points)
-        excess = float(np.maximum(served - target.masses / target.masses.sum(), 0).sum())
-        draw(land, depot_of_node, target, centroids, args.output / "regions.png")
-    excess = MPI.COMM_WORLD.bcast(excess)
-    console.say(f"Counted at the nodes, {excess:.2%} of the people exceed their depot's capacity.")
-    console.say(f"Wrote {args.output / 'regions.png'} and {args.output / 'regions.pvd'}")
+    with io.VTKFile(COMM, args.output / "regions.pvd", "w") as file:
+        file.write_function([u, transport_map])
+    plot.function(density, left, cmap="magma", vmin=0)
+    if COMM.rank == 0:
+        right.plot(*np.stack([target.points, centroids]).transpose(2, 0, 1), "k", linewidth=0.7)
+        right.set_title("the regions, their depots and centroids")
+        figure.savefig(args.output / "regions.png", dpi=90)
+    say(f"Wrote regions.png and regions.pvd in {args.output}")
     return excess
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -218,6 +219,16 @@ def test_own_mesh(folder):
         file.write_mesh(square(32))
     WORLD.barrier()
     assert run(demo_own_mesh, folder, folder / "square.xdmf") == pytest.approx(-0.1856, rel=0.02)
+
+
+PAPER = ("bent_square", "heart", "nonconvex_data", "nonconvex_lshape", "quartic_lshape")
+
+
+@serial
+def test_only_the_papers_demos_need_the_checkout():
+    for path in Path(study.__file__).parent.glob("demo_*.py"):
+        needs = re.search(r"^(from|import) (support|demo_)", path.read_text("utf-8"), re.MULTILINE)
+        assert bool(needs) == (path.stem.removeprefix("demo_") in PAPER), path.name
 
 
 @serial

@@ -1,1 +1,1 @@
-"""What the demos share: meshes, command lines, tables and pictures. Not part of the package."""
+"""What the paper's experiments, the benchmarks and the tests share. Not part of the package."""
