@@ -6,6 +6,7 @@ of pyplot, and gets those axes back. The other ranks get `None`, and their `ax` 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import dolfinx
@@ -13,7 +14,7 @@ import numpy as np
 
 from ._base.arrays import Floats
 from ._base.extras import import_extra
-from ._base.parallel import largest, shared_errors
+from ._base.parallel import shared_errors
 from ._data.nodal import is_number
 from ._data.point_masses import PointMasses
 from ._plotting import fields, maps
@@ -31,7 +32,7 @@ def function(
     u: dolfinx.fem.Function,
     ax: Axes | None = None,
     *,
-    levels: int = 16,
+    levels: int | Sequence[float] = 16,
     section: tuple[str, float] | None = None,
     **style: Any,
 ) -> Axes | None:
@@ -42,7 +43,7 @@ def function(
     Args:
         u: A function of any degree, continuous or not.
         ax: Where to draw. On axes with `projection="3d"` the graph is drawn.
-        levels: The number of level lines.
+        levels: The number of level lines, or their values.
         section: For tetrahedra, the plane to show, such as `("z", 0.5)`.
         style: Arguments for Matplotlib's `tripcolor` or `plot_trisurf`, such as `cmap` and `vmax`.
     """
@@ -57,11 +58,7 @@ def function(
         plane = _checked_section(section, msh)
     part = sampled(u)
     if plane is not None:
-        axis, level = plane
-        # Cells that only touch the plane count as above it, so the lowest plane would be empty.
-        if level == -largest(msh.comm, -part.points[:, axis]):
-            level = np.nextafter(level, np.inf)
-        part = cross_section(part, axis, level)
+        part = cross_section(msh.comm, part, *plane)
     whole = gathered(msh.comm, part)
     with shared_errors(msh.comm):
         if whole is None:
@@ -88,7 +85,7 @@ def mesh(msh: dolfinx.mesh.Mesh, ax: Axes | None = None, **style: Any) -> Axes |
     with shared_errors(msh.comm):
         if edges is None:
             return None
-        ax, shown = _axes(ax), _shown_axes(edges[:, 0])
+        ax, shown = _axes(ax), _shown_axes(edges.reshape(-1, 3))
         fields.draw_edges(ax, edges[:, :, shown], style)
         return _labelled(ax, shown)
 
@@ -171,6 +168,9 @@ def _axes(ax: Any) -> Axes:
 
 def _shown_axes(points: Floats) -> list[int]:
     """The two coordinates in which the points spread most. The mesh's plane may be upright."""
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    if spreads[-1] > 1e-3 * spreads[0]:
+        raise ValueError("The mesh does not lie in a plane. Look at it in ParaView.")
     return np.delete(np.arange(3), 2 - np.argmin(np.ptp(points, axis=0)[::-1])).tolist()
 
 

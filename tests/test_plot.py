@@ -73,6 +73,22 @@ def test_a_section_of_tetrahedra(ax, level):
         assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "z")
 
 
+@pytest.mark.parametrize("axis", "xyz")
+def test_the_lowest_section_of_a_quadratic_is_whole(ax, axis):
+    u = field(mesh.create_unit_cube(WORLD, 2, 2, 2), ("Lagrange", 2), lambda x: (x**2).sum(0) / 2)
+    if plot.function(u, ax, section=(axis, 0), **GREY):
+        x = np.random.default_rng(0).uniform(0.02, 0.98, (50, 2))
+        np.testing.assert_allclose(colours(ax, *x)[:, 0], (x**2).sum(axis=1) / 2, atol=0.015)
+
+
+def test_a_symmetric_matrix_has_its_norm(ax):
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2, 2), symmetry=True)
+    u = fem.Function(fem.functionspace(square(2), element))
+    u.x.array[:] = np.tile([0.1, 0.4, 0.1], len(u.x.array) // 3)
+    if plot.function(u, ax, **GREY | {"levels": [0.5]}):
+        assert colours(ax, (0.3, 0.6))[0, 0] == pytest.approx(0.34**0.5, abs=0.01)
+
+
 def test_a_constant_and_a_graph_in_new_figures():
     if ax := plot.function(u := p1(square(3))):
         assert ax.figure is pyplot.gcf()

@@ -29,7 +29,7 @@ def _draw_arrows(ax: Any, points: Floats, vectors: Floats) -> None:
         ax.quiver(*points[chosen].T, *vectors[chosen].T, color="white", **arrows)
 
 
-def draw(ax: Any, field: Sampled, title: str, levels: int, style: Mapping[str, Any]) -> None:
+def draw(ax: Any, field: Sampled, title: str, levels: Any, style: Mapping[str, Any]) -> None:
     """Draw a function on triangles in the plane. Those with NaN or infinity stay blank."""
     points, triangles, rows = field
     values = rows[:, 0] if rows.shape[1] == 1 else np.linalg.norm(rows, axis=1)
@@ -48,9 +48,12 @@ def draw(ax: Any, field: Sampled, title: str, levels: int, style: Mapping[str, A
     ax.figure.colorbar(colours, cax=ax.inset_axes([1.04, 0.1, 0.04, 0.8]))
     if rows.shape[1] == 2:
         _draw_arrows(ax, points[is_finite], rows[is_finite])
-    elif levels and np.ptp(values[triangles], axis=1).max() > 1e-9 * np.abs(values).max():
+    elif np.ptp(values[triangles], axis=1).max() > 1e-9 * np.abs(values).max():
         # Levels without round values keep clear of the plateaus that data often has.
-        heights = np.linspace(values.min(), values.max(), 2 * levels + 1)[1::2]
+        low, high = colours.get_clim()
+        heights = levels if np.ndim(levels) else np.linspace(low, high, 2 * levels + 1)[1::2]
+        if not len(heights):
+            return
         ax.tricontour(grid, values, heights, colors="k", linewidths=0.25, linestyles="-")
 
 

@@ -1,170 +1,84 @@
-"""Abaqus's input files: nodes, elements, their sets and surfaces, and instances of parts.
+"""Abaqus's input files: the instances of parts, and the sets and surfaces that become tags.
 
 meshio's reader stops at a comment or an *INCLUDE among the elements, and keeps only one *NODE card.
 """
 
 import re
 from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Indices
 from ._abaqus_cards import Card, read_cards
+from ._abaqus_instance import AGAIN, Instance, element_type
 from ._contents import Block, Contents, Piece
 from ._tags import tagged_blocks
 
-# A pattern for each family of element types, whose group gives the shape and the number of nodes.
-_FAMILIES: dict[str, dict[int, tuple[str, int]]] = {
-    r"(?:C|DCC?|AC|EC|EMC|FC|Q)3D(\d+)": {
-        **{n: ("tetrahedron", n) for n in (4, 10)},
-        **{n: ("hexahedron", n) for n in (8, 20, 27)},
-        **{n: ("prism", n) for n in (6, 15)},
-        5: ("pyramid", 5),
-    },
-    r"(?:CPS|CPEG?|(?:C|CG|DCC?|AC)AX|(?:DCC?|AC|EMC)2D|(?:SFM|M|R|F)3D|STRI|D?S)(\d)": {
-        **{n: ("triangle", n) for n in (3, 6)},
-        **{n: ("quadrilateral", n) for n in (4, 8, 9)},
-    },
-    r"(?:(?:T|RB?|CONN)[23]D|(?:DCC?|AC)1D|RAX)(\d)": {n: ("line", n) for n in (2, 3)},
-    r"(?:(?:B|PIPE)[23]|[SM]AX)(\d)": {1: ("line", 2), 2: ("line", 3), 3: ("line", 2)},
-}
-# Masses, springs and the like are no part of a mesh.
-_NOT_CELLS = re.compile("MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|GAP|DCOUP|JOINT")
 # These make or move nodes or elements.
 _REFUSED = ("elgen", "elcopy", "ngen", "nfill", "ncopy", "nmap", "import", "system")
+# The corners of the sides S1, S2 and so on.
 _SIDES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetrahedron": [(0, 1, 2), (0, 1, 3), (1, 2, 3), (0, 2, 3)],
 }
-_AGAIN = "Export it again"
 
 
-class _Elements(NamedTuple):
-    """Those of one card, with the file's labels for them and for their nodes."""
+class _Members(NamedTuple):
+    """Some elements of one instance. In a surface, `side` says which of their facets is meant."""
 
-    kind: str
+    instance: Instance
     labels: Indices
-    nodes: Indices
+    side: str = ""
 
 
-def _integers(numbers: Any) -> Indices:
-    if len(wrong := numbers[~(np.abs(numbers) < 2**53) | (numbers != np.round(numbers))]):
-        raise ValueError(f"the label {wrong[0]:g} is mistyped: it is not a whole number")
-    return numbers.astype(np.int64)
+@dataclass
+class _Group:
+    """An element set or a surface. Each instance has names of its own for both kinds."""
 
-
-def _element_type(name: str) -> tuple[str, int]:
-    for pattern, shapes in _FAMILIES.items():
-        if (found := re.match(pattern, name)) and int(found[1]) in shapes:
-            return shapes[int(found[1])]
-    raise ValueError(f"it has elements of the unknown type {name!r}. Export it with plain ones")
-
-
-def _nodes(card: Card) -> Floats:
-    """A row of the label and three coordinates for each node. Those that are left out are 0."""
-    if card.parameters.get("system", "R").upper() != "R":
-        raise ValueError("its nodes are not in Cartesian coordinates. Export it from Abaqus/CAE")
-    numbers, lengths = card.numbers()
-    if (lengths < 3).any():
-        raise ValueError(f"it is cut off, or a node has fewer than two coordinates. {_AGAIN}")
-    if not np.isin(lengths, (3, 4, 7)).all():  # A shell's normal may follow.
-        raise ValueError("a node has a mistyped number: decimals need a point, and not a comma")
-    index = np.minimum((np.cumsum(lengths) - lengths)[:, None] + np.arange(4), len(numbers) - 1)
-    return np.where(np.arange(4) < lengths[:, None], numbers[index], 0)
-
-
-class _Instance:
-    """A part in its place, or what a file defines outside all parts. Labels count within it.
-
-    Attributes:
-        sets: The members of each element set by its name in lower case: instances, with labels.
-    """
-
-    def __init__(self, placement: Card | None = None) -> None:
-        self._placement = placement
-        self._nodes = [np.empty((0, 4))]
-        self._elements: list[_Elements] = []
-        self.sets: dict[str, list[tuple[_Instance, Indices]]] = {}
-
-    def add_nodes(self, card: Card) -> None:
-        """Read a *NODE card."""
-        self._nodes.append(_nodes(card))
-
-    def add_elements(self, card: Card) -> Indices:
-        """Read an *ELEMENT card, and return its labels."""
-        name = card.parameters.get("type", "").upper()
-        if _NOT_CELLS.match(name):
-            return np.empty(0, np.int64)
-        kind, count = _element_type(name)
-        table = _integers(card.table(1 + count))
-        self._elements.append(_Elements(kind, table[:, 0], table[:, 1:]))
-        return table[:, 0]
-
-    def points(self) -> Floats:
-        """The nodes in their place. An instance is first shifted, and then turned about an axis."""
-        points = np.concatenate(self._nodes)[:, 1:]
-        numbers = self._placement.numbers()[0] if self._placement else np.empty(0)
-        if len(numbers) not in (0, 3, 10):
-            raise ValueError(f"the position of an *INSTANCE is incomplete. {_AGAIN}")
-        if len(numbers):
-            points = points + numbers[:3]
-        if len(numbers) == 10:
-            origin, axis = numbers[3:6], numbers[6:9] - numbers[3:6]
-            turn = Rotation.from_rotvec(numbers[9] * axis / np.linalg.norm(axis), degrees=True)
-            points = origin + turn.apply(points - origin)
-        return points
-
-    def blocks(self, start: int, labels: Indices | None = None) -> list[Block]:
-        """The elements with these labels, or all. The instance's nodes count from `start`."""
-        known = _integers(np.concatenate(self._nodes)[:, 0])
-        order, blocks = np.argsort(known), []
-        if len(twice := known[order][1:][np.diff(known[order]) == 0]):
-            _, first, which = np.unique(known, return_index=True, return_inverse=True)
-            if not np.array_equal(self.points(), self.points()[first[which]]):
-                raise ValueError(f"it puts a node, such as {twice[0]}, in two places. {_AGAIN}")
-        for kind, own, nodes in self._elements:
-            nodes = nodes if labels is None else nodes[np.isin(own, labels)]
-            if len(missing := nodes[~np.isin(nodes, known)]):
-                raise ValueError(f"it lacks a node: an element names {missing[0]}. {_AGAIN}")
-            blocks.append(Block(kind, start + order[np.searchsorted(known[order], nodes)]))
-        return blocks
+    owner: Instance
+    kind: str
+    name: str
+    is_tag: bool
+    members: list[_Members] = field(default_factory=list)
 
 
 def _sides(block: Block, side: str) -> Block:
     """The facets that a surface names by "S1", "E2" or the like. For other names, the cells."""
-    sides, found = _SIDES.get(block.kind), re.fullmatch(r"[SE](\d)", side.upper())
-    if not (sides and found and 1 <= int(found[1]) <= len(sides) and len(block.cells)):
-        return block._replace(cells=block.cells[:0]) if found else block
+    found, sides = re.fullmatch(r"[SE](\d)", side.upper()), _SIDES.get(block.kind)
+    if not (found and sides and len(block.cells)):
+        return block
+    if not 1 <= int(found[1]) <= len(sides):
+        raise ValueError(f"a surface names the side {side} of a {block.kind}, which has none such")
     kind = "triangle" if block.kind == "tetrahedron" else "line"
     return Block(kind, block.cells[:, sides[int(found[1]) - 1]])
 
 
 class _Model:
-    """The instances of a file, and its named groups of elements or of their sides."""
+    """The instances of a file and their groups. Names are looked up in lower case."""
 
     def __init__(self, cards: list[Card]) -> None:
-        self._instances = {"": _Instance()}
-        # The name as first written, and the members, by the name in lower case.
-        self._groups: dict[str, tuple[str, list[tuple[_Instance, Indices, str]]]] = {}
         self._remarks: list[str] = []
+        self._instances, self._groups = {"": Instance()}, dict[tuple[Instance, str, str], _Group]()
         # gmsh names a set after each geometric entity. Its physical groups then matter more.
         has_sets = any(card.keyword == "elset" for card in cards)
         self._hidden = re.compile(r"(Line|Surface|Volume)\d+" if has_sets else "")
         current = self._instances[""]
-        for card in _with_instances_expanded(cards):
+        for card in _with_instances_expanded(cards, self._remarks):
             if card.keyword == "instance":
-                name = card.parameters.get("name", "").lower() or f" {len(self._instances)}"
-                current = self._instances[name] = _Instance(card)
+                name = card.parameters.setdefault("name", f"{len(self._instances)}")
+                if name.lower() in self._instances:
+                    raise ValueError(f"it has two instances named {name!r}. Rename one")
+                current = self._instances[name.lower()] = Instance(card)
             elif card.keyword == "endinstance":
                 current = self._instances[""]
             else:
                 self._read(card, current)
 
-    def _read(self, card: Card, instance: _Instance) -> None:
+    def _read(self, card: Card, owner: Instance) -> None:
         keyword, parameters = card.keyword, card.parameters
         if keyword in _REFUSED and (keyword != "system" or card.words()):
             raise ValueError(
@@ -172,50 +86,77 @@ class _Model:
                 "Abaqus/CAE, and write it out again"
             )
         if keyword == "node":
-            instance.add_nodes(card)
+            owner.add_nodes(card)
         elif keyword == "element":
-            self._add_to_set(card, instance, [(instance, instance.add_elements(card))])
+            self._add_to_set(card, owner, [_Members(owner, owner.add_elements(card))])
         elif keyword == "elset":
-            source = self._instances.get(parameters.get("instance", "").lower() or "?", instance)
-            self._add_to_set(card, instance, self._set_members(card, source))
+            name = parameters.get("instance", owner.name)
+            if name.lower() not in self._instances:
+                raise ValueError(f"a set names the instance {name!r}, which is missing. {AGAIN}")
+            self._add_to_set(card, owner, self._set_members(card, self._instances[name.lower()]))
         elif keyword == "surface" and parameters.get("type", "element").lower() == "element":
-            name = parameters.get("name", "")
-            for word, side, *_ in ([*line, ""] for line in card.lines()):
-                if not side:
-                    self._remarks.append(f"The surface {name!r} names no sides, and has no tag.")
-                    continue
-                members = [(*member, side) for member in self._named(word, instance)]
-                self._groups.setdefault(name.lower(), (name, []))[1].extend(members)
+            self._add_surface(card, owner)
+        elif keyword.endswith("section"):  # CAE hides the set of a material that was picked.
+            if group := self._groups.get((owner, "set", parameters.get("elset", "").lower())):
+                group.is_tag = True
+        elif element_type(parameters.get("type", "")):
+            raise ValueError(f"*{keyword.upper()} has a type of element. Write *ELEMENT")
 
-    def _set_members(self, card: Card, instance: _Instance) -> list[tuple[_Instance, Indices]]:
+    def _group(self, owner: Instance, kind: str, name: str, is_tag: bool) -> _Group:
+        return self._groups.setdefault(
+            (owner, kind, name.lower()), _Group(owner, kind, name, is_tag)
+        )
+
+    def _add_to_set(self, card: Card, owner: Instance, members: list[_Members]) -> None:
+        if name := card.parameters.get("elset"):
+            is_hidden = card.keyword == "element" and self._hidden.fullmatch(name)
+            is_tag = not (is_hidden or "internal" in card.parameters)
+            self._group(owner, "set", name, is_tag).members += members
+
+    def _add_surface(self, card: Card, owner: Instance) -> None:
+        group = self._group(owner, "surface", card.parameters.get("name", ""), True)
+        for word, side, *_ in ([*line, ""] for line in card.lines()):
+            if side:
+                group.members += [found._replace(side=side) for found in self._named(word, owner)]
+            else:
+                self._remarks.append(f"The surface {group.name!r} names no sides, and has no tag.")
+
+    def _set_members(self, card: Card, instance: Instance) -> list[_Members]:
         if "generate" in card.parameters:
-            ranges = ([int(word) for word in line if word] + [1] for line in card.lines())
-            return [(instance, np.arange(a, b + 1, step or 1)) for a, b, step, *_ in ranges]
+            ranges = [[int(word) for word in line if word] for line in card.lines()]
+            if any(len(numbers) < 2 for numbers in ranges):
+                raise ValueError(f"a set's range lacks its last label. {AGAIN}")
+            steps = ([*numbers, 1][:3] for numbers in ranges)
+            return [_Members(instance, np.arange(a, b + 1, step or 1)) for a, b, step in steps]
         words = card.words()
         labels = np.array([word for word in words if word.isdigit()], np.int64)
         named = (self._named(word, instance) for word in words if not word.isdigit())
-        return [(instance, labels), *(member for members in named for member in members)]
+        return [_Members(instance, labels), *(found for members in named for found in members)]
 
-    def _named(self, word: str, instance: _Instance) -> list[tuple[_Instance, Indices]]:
+    def _named(self, word: str, instance: Instance) -> list[_Members]:
         """The elements that a label or a set's name stands for, perhaps after an instance's."""
         prefix, _, rest = word.lower().rpartition(".")
         if prefix and prefix in self._instances:
             instance, word = self._instances[prefix], rest
         if word.isdigit():
-            return [(instance, np.array([int(word)]))]
-        if word.lower() not in instance.sets:
-            raise ValueError(f"it names the element set {word!r}, which is missing. {_AGAIN}")
-        return instance.sets[word.lower()]
+            return [_Members(instance, np.array([int(word)]))]
+        if (group := self._groups.get((instance, "set", word.lower()))) is None:
+            raise ValueError(f"it names the element set {word!r}, which is missing. {AGAIN}")
+        return list(group.members)
 
-    def _add_to_set(
-        self, card: Card, owner: _Instance, members: list[tuple[_Instance, Indices]]
-    ) -> None:
-        if not (name := card.parameters.get("elset")):
-            return
-        owner.sets[name.lower()] = owner.sets.get(name.lower(), []) + members
-        is_hidden = card.keyword == "element" and self._hidden.fullmatch(name)
-        if not (is_hidden or "internal" in card.parameters):
-            self._groups.setdefault(name.lower(), (name, []))[1].extend((*m, "") for m in members)
+    def _blocks(self, group: _Group, starts: dict[Instance, int]) -> list[Block]:
+        joined: dict[tuple[Instance, str], list[Indices]] = {}
+        for instance, labels, side in group.members:
+            joined.setdefault((instance, side), []).append(labels)
+        blocks = []
+        for (instance, side), parts in joined.items():
+            if len(missing := instance.missing(labels := np.concatenate(parts))):
+                self._remarks.append(
+                    f"The {group.kind} {group.name!r} names {len(missing)} element(s) that are "
+                    f"missing, such as {missing[0]}. Is the file cut off?"
+                )
+            blocks += [_sides(block, side) for block in instance.blocks(starts[instance], labels)]
+        return blocks
 
     def contents(self) -> Contents:
         """One piece, in which the groups are numbered from 1."""
@@ -223,27 +164,27 @@ class _Model:
         points = [instance.points() for instance in instances]
         starts = dict(zip(instances, np.cumsum([0, *map(len, points)]).tolist(), strict=False))
         blocks = [block for instance in instances for block in instance.blocks(starts[instance])]
-        sets = {}
-        for name, members in self._groups.values():
-            labels: dict[tuple[_Instance, str], list[Indices]] = {}
-            for instance, some, side in members:
-                labels.setdefault((instance, side), []).append(some)
-            sets[name] = [
-                _sides(block, side)
-                for (instance, side), parts in labels.items()
-                for block in instance.blocks(starts[instance], np.concatenate(parts))
-            ]
+        groups = [group for group in self._groups.values() if group.is_tag]
+        sets = {_full_name(group, groups): self._blocks(group, starts) for group in groups}
         tagged, names = tagged_blocks(sets)
         return Contents([Piece(np.concatenate(points), blocks + tagged)], names, self._remarks)
 
 
-def _with_instances_expanded(cards: list[Card]) -> list[Card]:
+def _full_name(group: _Group, groups: list[_Group]) -> str:
+    """A group's name, with its instance's before it and its kind after it if those are needed."""
+    others = [g for g in groups if g.name.lower() == group.name.lower() and g is not group]
+    has_prefix = group.owner.name and any(g.owner is not group.owner for g in others)
+    has_suffix = group.kind == "surface" and any(g.owner is group.owner for g in others)
+    return f"{group.owner.name}." * bool(has_prefix) + group.name + " (surface)" * has_suffix
+
+
+def _with_instances_expanded(cards: list[Card], remarks: list[str]) -> list[Card]:
     """The cards, with those of a part after each of its instances. Without any, a part is one."""
-    parts: dict[str, list[Card]] = {}
+    counts, parts, used = Counter(card.keyword for card in cards), dict[str, list[Card]](), set()
+    for keyword in ("part", "instance", "assembly"):
+        if counts[keyword] > counts[f"end{keyword}"]:
+            raise ValueError(f"it is cut off: an *END {keyword.upper()} is missing. {AGAIN}")
     result = current = list[Card]()
-    counts = Counter(card.keyword for card in cards)
-    if counts["part"] > counts["endpart"]:
-        raise ValueError(f"it is cut off: an *END PART is missing. {_AGAIN}")
     for card in cards:
         name = card.parameters.get("part" if card.keyword == "instance" else "name", "").lower()
         if card.keyword == "part" and counts["instance"]:
@@ -257,8 +198,12 @@ def _with_instances_expanded(cards: list[Card]) -> list[Card]:
             if name not in parts:
                 raise ValueError(f"it has an instance of the part {name!r}, which is missing")
             result += [card, *parts[name]]
+            used.add(name)
         else:
             current.append(card)
+    remarks += [
+        f"Left out the part {name!r}, which has no instance." for name in parts.keys() - used
+    ]
     return result
 
 

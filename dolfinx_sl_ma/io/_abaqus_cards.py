@@ -25,7 +25,7 @@ class Card(NamedTuple):
     def lines(self) -> list[list[str]]:
         """The entries of each data line."""
         lines = filter(None, map(str.strip, self.data.splitlines()))
-        return [[word.strip(' "') for word in line.split(",")] for line in lines]
+        return [[word.replace('"', "").strip() for word in line.split(",")] for line in lines]
 
     def numbers(self) -> tuple[Any, Any]:
         """The numbers of all data lines, and how many each line has. An empty entry is 0."""

@@ -148,6 +148,10 @@ def assembled(contents: Contents) -> Arrays:
     which, tags = single_tags(which, tags, _names(contents, dimension), "cell", remarks)
     facets = _facet_tags(contents, cells, shape, merged)
 
+    present = {dimension: tags, dimension - 1: facets.values}
+    if empty := [n for n, (d, v) in contents.names.items() if d in present and v not in present[d]]:
+        remarks.append(f"No cell or facet has the tag of {', '.join(map(repr, empty))}.")
+
     is_used = np.bincount(cells.ravel(), minlength=len(points)) > 0
     points, number = points[is_used], np.cumsum(is_used) - 1
     # Geometry kernels leave a plane's third coordinate at 0 only up to rounding.

@@ -56,7 +56,7 @@ class Block(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        """That of the cells. A polygon with three or four corners counts as what it is."""
+        """The cells' shape. A polygon with three or four corners counts as what it is."""
         shape = shape_named(self.kind)
         if shape.name == "polygon" and (corners := np.shape(self.cells)[1]) in (3, 4):
             return shape_named("triangle" if corners == 3 else "quadrilateral")
@@ -71,7 +71,7 @@ class Piece(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        """The highest among the cells."""
+        """The highest dimension of a cell."""
         return max((block.shape.dimension for block in self.blocks if len(block.cells)), default=0)
 
 

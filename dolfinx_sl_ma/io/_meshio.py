@@ -1,5 +1,6 @@
 """Read with meshio, and count the cells, since some of its readers skip unknown ones."""
 
+import gzip
 import io
 import re
 import signal
@@ -20,6 +21,10 @@ from ._contents import Block, Contents, Piece
 
 # Some readers never return from a file that is cut off.
 _SECONDS, _SECONDS_PER_BYTE = 10, 1e-5
+_NASTRAN = (".bdf", ".nas", ".fem")
+_MEDIT_SECTIONS = (
+    rb"Dimension|Vertices|Edges|Triangles|Quadrilaterals|(Tetra|Hexa)h?edra|Prisms|Pyramids"
+)
 _IN_HDF5 = (".med", ".cgns", ".h5m", ".hmf")
 
 
@@ -41,9 +46,7 @@ _NUM_CELLS = {
     ".ply": _sum_of(rb"(?m)^element (?:face|tristrips) (\d+)"),
     ".su2": _sum_of(rb"(?m)^ *NELEM *= *(\d+)"),
     **dict.fromkeys((".dat", ".tec"), _sum_of(rb"(?i)\b(?:E|ELEMENTS) *= *(\d+)")),
-    **dict.fromkeys(
-        (".bdf", ".nas", ".fem"), _count_of(rb"(?im)^C(?:TRI|QUAD|TETRA|PYRA|PENTA|HEXA|SHEAR)")
-    ),
+    **dict.fromkeys(_NASTRAN, _count_of(rb"(?im)^C(?:TRI|QUAD|TETRA|PYRA|PENTA|HEXA|SHEAR)")),
 }
 
 
@@ -72,8 +75,8 @@ def _time_limit(seconds: float) -> Iterator[None]:
 
 def _unreadable(cause: str) -> ValueError:
     return ValueError(
-        f"it is cut off, has a mistyped number or lacks a node ({cause}). If it is intact, it is a "
-        "variant that meshio does not read: export it in another format, with plain cells"
+        f"meshio cannot read it ({cause}). It may be cut off, have a mistyped number or lack a "
+        "node. If it is intact, export it in another format, with straight cells"
     )
 
 
@@ -83,14 +86,21 @@ def plain(data: bytes) -> bytes:
     return data if content is None else _text.without_declaration(content).lstrip().encode()
 
 
+def _companions(path: Path) -> list[Path]:
+    """The further files of a mesh: TetGen's is a pair, and legacy FEniCS keeps its tags apart."""
+    if path.suffix.lower() in (".node", ".ele"):
+        return list({path.with_suffix(".node"), path.with_suffix(".ele")} - {path})
+    regions = path.with_name(f"{path.stem}_physical_region.xml")
+    return [regions] if path.suffix.lower() == ".xml" and regions.is_file() else []
+
+
 def parsed(path: Path, data: bytes, file_format: str | None = None) -> Any:
     """The `meshio.Mesh` in `data`, which takes the place of the file's own contents."""
     meshio, said = import_extra("meshio", f"Reading {path.name}"), io.StringIO()
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder, path.name)).write_bytes(data)
-        if path.suffix.lower() in (".node", ".ele"):  # TetGen's mesh is a pair of files.
-            for other in {path.with_suffix(".node"), path.with_suffix(".ele")} - {path}:
-                Path(folder, other.name).write_bytes(plain(other.read_bytes()))
+        for other in _companions(path):
+            Path(folder, other.name).write_bytes(plain(other.read_bytes()))
         size = sum(file.stat().st_size for file in Path(folder).iterdir())
         try:
             with (
@@ -140,7 +150,10 @@ def group_names(found: Any) -> dict[str, tuple[int, int]]:
 
 def read(path: Path) -> Contents:
     """The mesh in a format that needs no reader of ours."""
-    suffix, data = path.suffix.lower(), path.read_bytes()
+    data = path.read_bytes()
+    if path.name.lower().endswith(".xml.gz"):
+        path, data = path.with_suffix(""), gzip.decompress(data)
+    suffix = path.suffix.lower()
     known = import_extra("meshio", f"Reading {path.name}").extension_to_filetypes
     if suffix not in known and "".join(path.suffixes[-2:]).lower() not in known:
         remedy = ". Mesh it first: gmsh -2 or -3" if suffix in (".geo", ".step", ".stp") else ""
@@ -150,7 +163,10 @@ def read(path: Path) -> Contents:
         )
     if suffix in _IN_HDF5:
         import_extra("h5py", f"Reading {path.name}")
-    found = parsed(path, _medit(plain(data)) if suffix == ".mesh" else plain(data))
+    data = _medit(plain(data)) if suffix == ".mesh" else plain(data)
+    if suffix in _NASTRAN and b"BEGIN BULK" not in data:
+        data = b"BEGIN BULK\n" + data
+    found = parsed(path, data)
     contents = Contents([piece(found)], group_names(found))
     if suffix != ".mesh":
         count = sum(len(block) for block in found.cells)
@@ -158,13 +174,22 @@ def read(path: Path) -> Contents:
             f"meshio found {count} cells of all dimensions. Check that number: in a {suffix} file, "
             "damage may go unnoticed."
         )
+    facets = path.with_name(f"{path.stem}_facet_region.xml")
+    if suffix == ".xml" and (b"<mesh_value_collection" in data or facets.is_file()):
+        contents.remarks.append("Left out its facet regions and <domains>. Read the .msh file.")
     return contents
 
 
 def _medit(data: bytes) -> bytes:
-    """A Medit file with each keyword and each count on a line, and all digits of its numbers."""
-    data = re.sub(rb"#.*", b"", data)
-    if not re.search(rb"(?m)^ *End\b", data) and not re.search(rb"Triangles|Quadri|Tetra", data):
-        raise ValueError("it is cut off before its cells. Export it again")
-    data = re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", data)
-    return re.sub(rb"(?m)^ *(?!MeshVersion)([A-Z][A-Za-z]+)\s+(\d+)\s", rb"\1\n\2\n", data)
+    """The sections of a Medit file that hold the mesh, as meshio needs them."""
+    _, *parts = re.split(rb"(?<!\S)([A-Z][A-Za-z]{2}\w*)", re.sub(rb'#.*|".*"', b"", data))
+    sections = list(zip(parts[::2], parts[1::2], strict=True))
+    if not {b"End", b"Tetrahedra"} & set(parts[::2]) and not re.search(rb"Dimension\s+2", data):
+        raise ValueError("it is cut off, or lacks its last line, End. Export it again")
+    kept = [b"MeshVersionFormatted 2\n"]  # With 1, meshio would round to single precision.
+    for keyword, body in sections:
+        if re.fullmatch(rb"(Tri|Quad|Tetra|Hexa|Prism|Pyramid)\w*[PQ]\d", keyword):
+            raise ValueError(f"it has curved cells, {keyword.decode()}. Export it as .msh")
+        if re.fullmatch(_MEDIT_SECTIONS, keyword):
+            kept.append(b"\n".join([keyword, *body.split(None, 1), b""]))
+    return b"".join(kept)

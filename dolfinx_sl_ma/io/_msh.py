@@ -83,7 +83,10 @@ def _checked(data: bytes) -> tuple[bytes, float]:
     # gmsh would run any other file as a script.
     header = re.match(r"(\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(\.\d)?)", content, re.S)
     if not header:
-        raise ValueError("it does not begin with $MeshFormat. Export it as MSH 2.2 or 4.1")
+        raise ValueError(
+            "it does not begin with $MeshFormat. Export it as MSH 2.2 or 4.1, or from FreeFEM as "
+            ".mesh"
+        )
     _check_text(content, float(header[2]))
     return re.sub(r"\n\s+", "\n", content).encode(), float(header[2])
 
@@ -119,6 +122,10 @@ def _read_with_gmsh(path: Path, data: bytes) -> Contents:
         ]
     contents = Contents([Piece(arrays["points"][order], blocks)])
     _add_names(contents, index["names"])
+    if (missing := index["partitions"] - len(index["found"])) > 0:
+        contents.remarks.append(
+            f"It lacks {missing} of its {index['partitions']} partitions. Save them in one file."
+        )
     dimension = contents.pieces[0].dimension
     if dimension > 1 and (empty := [(d, tag) for d, tag in index["empty"] if d >= dimension]):
         contents.remarks.append(

@@ -25,21 +25,27 @@ def main(source: str, target: str) -> None:
     gmsh.initialize(readConfigFiles=False)
     gmsh.open(source)
     model, arrays, blocks, empty = gmsh.model, [], [], []
+    found: set[int] = set()
     for dim, entity in model.getEntities():
         groups = [abs(int(tag)) for tag in model.getPhysicalGroupsForEntity(dim, entity)]
         # The border between two partitions inherits the groups of the cells beside it.
         if model.getParent(dim, entity)[0] > dim:
             groups = []
+        if model.getType(dim, entity).startswith("Ghost"):  # Copies of other partitions' cells.
+            continue
         kinds, _, nodes = model.mesh.getElements(dim, entity)
         for kind, named in zip(kinds, nodes, strict=True):
             name, _, _, num_nodes, *_ = model.mesh.getElementProperties(kind)
             arrays.append(named.reshape(-1, num_nodes))
             blocks.append((name, groups))
+        if len(kinds) and dim == model.getDimension():
+            found.update(model.getPartitions(dim, entity).tolist())
         if not len(kinds) and not model.getNumberOfPartitions():
             empty.append((dim, entity))
     names = [(_group_name(gmsh, dim, tag), dim, tag) for dim, tag in model.getPhysicalGroups()]
     tags, coordinates, _ = model.mesh.getNodes()
-    index = json.dumps({"blocks": blocks, "names": names, "empty": empty})
+    parts = {"partitions": model.getNumberOfPartitions(), "found": sorted(found)}
+    index = json.dumps({"blocks": blocks, "names": names, "empty": empty, **parts})
     np.savez(target, *arrays, tags=tags, points=coordinates.reshape(-1, 3), index=index)
 
 

@@ -13,17 +13,33 @@ from ._contents import Block
 GROUPS, UNTAGGED = "groups", np.iinfo(np.int64).min
 # The formats' own fields for tags, with the value that stands for none.
 _OWN_FIELDS = {GROUPS: UNTAGGED, "gmsh:physical": 0, "CellEntityIds": -1, "medit:ref": UNTAGGED}
-_BOOKKEEPING = re.compile(r"^vtk|gmsh:|ghost|(global|pedigree|cell|element)_?ids?$", re.I)
-_LIKE_TAGS = re.compile(r"tag|mark|material|region|domain|physical|label|group|name_to_read", re.I)
+# Legacy FEniCS gives the largest unsigned integer to what it has not marked.
+_UNSET = 2.0**63
+_BOOKKEEPING = re.compile(r"^vtk|gmsh:|ghost|^(global|pedigree)?_?(cell|element)?_?ids?$", re.I)
+_LIKE_TAGS = re.compile(
+    r"tag|mark|material|region|domain|physical|label|group|mat_?id|name_to_read", re.I
+)
+
+
+def is_named_like_tags(name: str) -> bool:
+    """Whether a field's name suggests tags."""
+    return bool(_LIKE_TAGS.search(name))
 
 
 def _can_be_tags(name: str, values: Any) -> bool:
     """Whether a field holds 32-bit integers. A field of floats needs a telling name too."""
     if _BOOKKEEPING.search(name) or values.size != len(values) or values.dtype.kind not in "iuf":
         return False
-    if values.dtype.kind == "f" and not _LIKE_TAGS.search(name):
+    if values.dtype.kind == "f" and not is_named_like_tags(name):
         return False
-    return bool(((values == np.round(values)) & (np.abs(values) < 2**31)).all())
+    return bool(
+        ((values == np.round(values)) & ((np.abs(values) < 2**31) | (values >= _UNSET))).all()
+    )
+
+
+def _as_tags(values: Any) -> Indices:
+    is_unset = np.ravel(values) >= _UNSET
+    return np.where(is_unset, UNTAGGED, np.where(is_unset, 0, np.ravel(values)).astype(np.int64))
 
 
 def _tag_field(blocks: Sequence[Block], noun: str, remarks: list[str]) -> str | None:
@@ -32,7 +48,7 @@ def _tag_field(blocks: Sequence[Block], noun: str, remarks: list[str]) -> str | 
     names = list(dict.fromkeys(name for name, _ in fields))
     unfit = {name for name, values in fields if not _can_be_tags(name, values)} | {*_OWN_FIELDS}
     fit = [name for name in _OWN_FIELDS if name in names]
-    fit += sorted((n for n in names if n not in unfit), key=lambda n: not _LIKE_TAGS.search(n))
+    fit += sorted((n for n in names if n not in unfit), key=lambda n: not is_named_like_tags(n))
     if len(fit) > 1:
         remarks.append(
             f"The {noun} tags are the field {fit[0]!r}. Left out {', '.join(map(repr, fit[1:]))}. "
@@ -45,10 +61,12 @@ def listed_tags(blocks: Sequence[Block], noun: str, remarks: list[str]) -> Indic
     """A tag or `UNTAGGED` for each row of the blocks. `noun` is "cell" or "facet"."""
     name = _tag_field(blocks, noun, remarks) or GROUPS
     parts = [block.fields.get(name, np.full(len(block.cells), UNTAGGED)) for block in blocks]
-    tags = np.concatenate([np.empty(0, np.int64), *(np.ravel(p).astype(np.int64) for p in parts)])
+    tags = np.concatenate([np.empty(0, np.int64), *map(_as_tags, parts)])
     if len(tags) != sum(len(block.cells) for block in blocks):
         raise ValueError(f"its field {name!r} does not have one value for each cell")
     tags[tags == _OWN_FIELDS.get(name, UNTAGGED)] = UNTAGGED
+    if name in ("gmsh:physical", "CellEntityIds"):  # gmsh negates the tag of a reversed curve.
+        tags = np.where(tags == UNTAGGED, tags, np.abs(tags))
     if len(huge := tags[np.abs(tags) >= 2**31]):
         raise ValueError(f"its tag {huge[0]} is too large. Tags must be below 2³¹")
     # Medit's format has a number for every cell, which is 0 where nothing was tagged.
@@ -77,7 +95,8 @@ def single_tags(
         losers = ", ".join(repr(names.get(tag, tag)) for tag in np.unique(tags[~wins]).tolist())
         remarks.append(
             f"{len(np.unique(entities[~wins]))} {noun}(s) are in several groups, and have the tag "
-            f"of the smallest. So these groups lack some: {losers}. Let no groups overlap."
+            f"of the smallest. So these groups lack some: {losers}. Save only the "
+            "groups that you need."
         )
     return entities[wins], tags[wins]
 

@@ -39,7 +39,7 @@ def decode(data: bytes) -> str | None:
 
 
 def without_declaration(text: str) -> str:
-    """That of an XML file may name an encoding that the file has since lost."""
+    """XML without its declaration, which may name an encoding that the file has since lost."""
     return re.sub(r"^\s*<\?xml.*?\?>", "", text)
 
 
@@ -52,7 +52,7 @@ def xml(path: Path) -> ElementTree.Element:
 
 
 def numbers(text: str, first_line: int | None = None) -> Any:
-    """Those in the text. An error names the line, if the number of the first one is given."""
+    """The numbers in a text. An error names the line, if the number of the first is given."""
     try:
         return np.array(text.split(), np.float64)
     except ValueError:
@@ -64,7 +64,7 @@ def numbers(text: str, first_line: int | None = None) -> Any:
 
 
 def words_per_line(text: str) -> Any:
-    """Their count in each line that has any."""
+    """The number of words in each line that has any."""
     codes = np.frombuffer(b"\n" + text.encode(), np.uint8)
     starts = np.flatnonzero((codes[:-1] <= ord(" ")) & (codes[1:] > ord(" ")))
     lines = np.searchsorted(np.flatnonzero(codes == ord("\n")), starts, side="right")

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.extras import import_extra
 from ._contents import Block, Contents, Piece, shape_named
-from ._tags import GROUPS
+from ._tags import GROUPS, is_named_like_tags
 from ._xdmf_document import Document, attribute, integer
 
 # In a mixed topology these types give their number of nodes: polyvertex, polyline and polygon.
@@ -74,7 +74,9 @@ def _cell_fields(document: Document, grid: Element) -> dict[str, Any]:
         items = document.children(field, "DataItem")
         is_plain = len(items) == 1 and not len(items[0])
         if attribute(field, "Center").lower() == "cell" and is_scalar and is_plain:
-            fields[attribute(field, "Name")] = document.arrays(field)[0]
+            name, values = attribute(field, "Name"), document.arrays(field)[0]
+            # The values of a function on a borrowed mesh may be whole by chance.
+            fields[name] = values if grid.find("Topology") is not None else values.astype(float)
     return fields
 
 
@@ -91,7 +93,11 @@ def _blocks(document: Document, grid: Element) -> list[Block]:
         announced = integer(topology, "NumberOfElements")
         raise ValueError(f"it announces {announced} cells, but lists {starts[-1]}. Export it again")
     base = integer(topology, "BaseOffset")
-    fields = {n: v for n, v in _cell_fields(document, grid).items() if len(v) == starts[-1]}
+    fields = _cell_fields(document, grid)
+    for name in [name for name, values in fields.items() if len(values) != starts[-1]]:
+        if is_named_like_tags(name):
+            raise ValueError(f"its field {name!r} does not have one value for each cell")
+        del fields[name]
     return [
         Block(kind, cells - base, {name: values[start:end] for name, values in fields.items()})
         for (kind, cells), start, end in zip(runs, starts, starts[1:], strict=False)
@@ -121,6 +127,16 @@ def _uniform_grids(document: Document, grid: Element, depth: int = 0) -> list[El
     return [piece for member in members for piece in member]
 
 
+def _group_names(document: Document) -> dict[str, tuple[int, int]]:
+    """The names that meshio's format keeps as XML within an Information element."""
+    names = {}
+    for information in document.root.iter("Information"):
+        pattern = r'<map key="([^"]*)" dim="(\d)">\s*(\d+)'
+        for name, dimension, value in re.findall(pattern, information.text or ""):
+            names[name] = int(dimension), int(value)
+    return names
+
+
 def _with_points(pieces: list[Piece], points: Any) -> Piece | None:
     return next((p for p in pieces if np.array_equal(p.points, points, equal_nan=True)), None)
 
@@ -136,7 +152,7 @@ def read(path: Path) -> Contents:
         return Contents([])
     main, _, highest = max(found, key=lambda entry: entry[2].dimension)
 
-    contents = Contents([])
+    contents = Contents([], _group_names(document))
     for top, grid, (points, blocks) in sorted(found, key=lambda entry: entry[0] is not main):
         if (piece := _with_points(contents.pieces, points)) is None and top is main:
             contents.pieces.append(piece := Piece(points, []))

@@ -67,15 +67,19 @@ class Document:
             for step in steps[1].split("/")[1:]:
                 root = [*root[int(step) - 1 :], Element("nothing")][0]
             return [root]
-        xpath = re.fullmatch(r"xpointer\((.*)\)", pointer)
-        return _at(root, xpath[1]) if xpath else []
+        if not (xpath := re.fullmatch(r"xpointer\((.*)\)", pointer)):
+            return []
+        # So DOLFINx and meshio lend a function the mesh of another grid.
+        if both := re.fullmatch(r"(.*)\*\[self::Topology or self::Geometry]", xpath[1]):
+            return _at(root, f"{both[1]}Topology") + _at(root, f"{both[1]}Geometry")
+        return _at(root, xpath[1])
 
     def children(self, parent: Element, tag: str) -> list[Element]:
         """Those with this tag, also if they are included from elsewhere."""
         found = []
         for child in parent:
             members = self._included(child) if _INCLUDE.match(child.tag) else [child]
-            # Elsewhere such an include lends a field the mesh of another grid.
+            # Elsewhere it can only lend a grid the cells of another, so none are lost.
             is_list = (
                 parent.tag == "Domain" or "collection" in attribute(parent, "GridType").lower()
             )
@@ -122,7 +126,8 @@ class Document:
             # DOLFINx does not say that its tags are integers.
             is_float = attribute(item, "NumberType", "DataType").lower() == "float"
             if not is_float and not re.search(r"[.eEnN]", content):
-                values = values.astype(np.int64)
+                is_huge = values.max(initial=0) >= 2**63
+                values = np.minimum(values, 2.0**63).astype(np.uint64 if is_huge else np.int64)
         else:
             values = self._hdf5(content) if form == "HDF" else self._binary(item, content, count)
         if count not in (-1, values.size):

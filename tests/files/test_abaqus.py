@@ -90,6 +90,30 @@ def test_instances_are_shifted_then_turned_and_joined(folder):
     np.testing.assert_allclose(one[:, :2], [POINTS[CELLS[0]].mean(axis=0)], atol=1e-9)
 
 
+def test_each_instance_has_names_of_its_own(folder):
+    part = PART.replace("elset=All", "elset=_Picked, internal").replace(
+        "*End Part", "*Solid Section, elset=_Picked\n*Surface, name=Top\n1, S1\n*End Part"
+    )
+    text = part + "*Instance, name=a, part=Plate\n*End Instance\n"
+    text += "*Instance, name=b, part=Plate\n2., 0., 0.\n*End Instance\n"
+    data = read_mesh(written(folder, inp(text)))
+    assert list(data.names) == ["a._Picked", "a.Top", "b._Picked", "b.Top"]
+    second = midpoints(data.mesh, data.cell_tags, data.names["b._Picked"][1])
+    np.testing.assert_allclose(second.mean(axis=0), [2.5, 0.5, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "remark"),
+    [
+        (PLAIN + "*Elset, elset=a\n1, 77\n", "missing, such as 77"),
+        (PART + PART.replace("Plate", "b") + "*Instance, part=b\n*End Instance\n", "part 'plate'"),
+    ],
+    ids=range(2),
+)
+def test_what_may_be_lost_is_pointed_out(folder, text, remark):
+    assert remark in read(written(folder, inp(text)))[1][0]
+
+
 def test_sets_of_the_same_cells_share_their_tag(folder):
     data, remarks = read(written(folder, inp(PART + "*Elset, elset=Steel, instance=plate\nall\n")))
     assert (data.names, remarks) == ({"All": (2, 1), "Steel": (2, 1)}, [])
@@ -127,11 +151,15 @@ def test_surfaces_are_facet_tags(folder, kind, corners, sides):
         (PLAIN + "*NODE\n10, 3., 3.\n", "two places"),
         (PLAIN + "*ELSET, ELSET=a\nb\n", "set 'b', which is missing"),
         (PLAIN[:-5], "cut off"),
-        (PART + "*Instance, part=other\n", "missing"),
+        (PART + "*Instance, part=other\n*End Instance\n", "part 'other', which is missing"),
+        (PART + 2 * "*Instance, name=a, part=plate\n*End Instance\n", "two instances"),
+        (PART + "*Assembly\n*Instance, part=plate\n*End Instance\n", "END ASSEMBLY"),
+        (PLAIN + "*Elemnt, type=CPS3\n40, 10, 20, 30\n", "ELEMNT"),
+        (PLAIN + "*Surface, name=a\n1, S4\n", "side S4"),
         (PART.removesuffix("*End Part\n"), "cut off"),
         (PLAIN.replace("0.25", "0,25"), "decimals need a point"),
     ],
-    ids=range(10),
+    ids=range(14),
 )
 def test_what_cannot_be_read_is_refused(folder, text, message):
     with pytest.raises(ValueError, match=message):

@@ -13,7 +13,7 @@ from layouts import CELLS, LINES, SPACE, by_hand, item, read, uniform, written
 from dolfinx_sl_ma import MeshMover
 from dolfinx_sl_ma._base.extras import import_extra
 from dolfinx_sl_ma.io import read_mesh
-from helpers import WORLD, needs_gmsh, needs_meshio
+from helpers import WORLD, needs_gmsh, needs_meshio, square
 
 pytestmark = [needs_gmsh, needs_meshio]
 SHAPES = ["triangle", "quadrilateral", "tetrahedron"]
@@ -166,7 +166,7 @@ def test_names_survive_an_editor(folder, suffix, encoding):
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_of_overlapping_groups_the_smallest_wins(folder, version):
     write = by_gmsh("triangle", more={"all": (0, 1, (0, 2))}, MshFileVersion=version)
-    data, (remark,) = read(written(folder, write))
+    data, (remark, _) = read(written(folder, write))
     check_groups(data, {name: tag for name, (_, tag, _) in GROUPS.items()})
     assert re.search("several groups.*lack some: 'all'", remark)
 
@@ -174,6 +174,82 @@ def test_of_overlapping_groups_the_smallest_wins(folder, version):
 def test_a_surface_that_gmsh_did_not_save_is_pointed_out(folder):
     _, remarks = read(written(folder, by_gmsh("triangle", more={"the rest": (0, None, (0, 0))})))
     assert "The surface 2 has no cells" in remarks[0]
+
+
+def test_one_file_of_several_partitions_is_pointed_out(folder):
+    def write(stem):
+        by_gmsh("triangle", partitions=3, PartitionSplitMeshFiles=1, PartitionCreateGhostCells=1)(
+            stem
+        )
+        return stem.with_name(f"{stem.name}_2.msh")
+
+    assert "lacks 2 of its 3 partitions" in read(written(folder, write))[1][0]
+
+
+def test_names_without_cells_are_pointed_out(folder):
+    data, (remark,) = read(written(folder, by_gmsh("triangle", MshFileVersion=2.2, SaveAll=1)))
+    assert data.cell_tags is None
+    assert "No cell or facet has the tag of 'the rest'" in remark
+
+
+def with_field(name, values, attributes=""):
+    field = (
+        f'<Attribute Name="{name}" Center="Cell">{item(np.array(values), attributes)}</Attribute>'
+    )
+    return by_hand(uniform(cells=CELLS[:3]).replace("</Grid>", f"{field}</Grid>"))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "expected"),
+    [
+        ("gmsh:physical", [-21, 21, 0], {21}),
+        ("CellEntityIds", [-21, 22, -1], {21, 22}),
+        ("material_cell_id", [0, 1, 1], {0, 1}),
+        ("f", np.array([2**64 - 1, 3, 3], np.uint64), {3}),
+    ],
+)
+def test_the_conventions_of_fields(folder, name, values, expected):
+    tags = read_mesh(written(folder, with_field(name, values, 'NumberType="Int"'))).cell_tags
+    assert set(WORLD.allreduce(tags.values.tolist())) == expected
+
+
+def test_tags_for_too_few_cells_are_refused(folder):
+    with pytest.raises(ValueError, match="one value for each cell"):
+        read_mesh(written(folder, with_field("cell_tags", [1, 2])))
+
+
+def test_a_function_of_dolfinx_gives_tags(folder):
+    material = fem.Function(fem.functionspace(square(4), ("DG", 0)), name="material")
+    material.interpolate(lambda x: 1 + (x[0] > 0.5))
+    with io.XDMFFile(WORLD, folder / "m.xdmf", "w") as file:
+        file.write_mesh(material.function_space.mesh)
+        file.write_function(material)
+    WORLD.barrier()
+    data = read_mesh(folder / "m.xdmf")
+    assert extent(data.cell_tags, 2, data.mesh) == pytest.approx((0.5, 1, 0))
+
+
+def test_the_regions_of_legacy_fenics(folder):
+    def write(stem):
+        import meshio
+
+        meshio.Mesh(SPACE[:, :2], [("triangle", CELLS)]).write(f"{stem}.xml")
+        rows = "".join(f'<entity index="{i}" value="{5 + i % 2}"/>' for i in range(len(CELLS)))
+        stem.with_name("mesh_physical_region.xml").write_text(
+            f'<dolfin><mesh_function type="uint" dim="2" size="{len(CELLS)}">{rows}'
+            "</mesh_function></dolfin>"
+        )
+        return stem.with_suffix(".xml")
+
+    assert set(WORLD.allreduce(read(written(folder, write))[0].cell_tags.values.tolist())) == {5, 6}
+
+
+def test_medit_files_with_more_and_with_less(folder):
+    write = by_gmsh("tetrahedron", ".mesh")
+    more = written(folder, write, lambda data: data.replace(b"End", b"RequiredEdges\n1\n1\nEnd"))
+    assert read_mesh(more).mesh.topology.dim == 3
+    with pytest.raises(ValueError, match="cut off"):
+        read_mesh(written(folder, write, lambda data: data.partition(b"Tetrahedra")[0]))
 
 
 def test_a_file_without_tags_has_none(folder):
