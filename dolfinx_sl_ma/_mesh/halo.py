@@ -50,7 +50,7 @@ class Patch:
         starts = np.cumsum([0] + [len(piece.points) for piece in pieces])
         cells = [new[start + piece.cells] for start, piece in zip(starts, pieces, strict=False)]
         self.cells: Indices = np.concatenate(cells, dtype=np.int32)
-        start = int(np.searchsorted(self.global_index, nodes.space.dofmap.index_map.local_range[0]))
+        start = int(np.searchsorted(self.global_index, nodes.first_owned))
         self.owned = slice(start, start + nodes.num_owned)
 
         self.offsets, self.star = topology.cells_around_nodes(self.cells, len(self.points))

@@ -14,7 +14,7 @@ ISOTROPIC = 4.1
 
 def _edge_moments(nodes: Nodes) -> Floats:
     """The metric C = d · mean(e eᵀ) over the edges e at each owned node. Collective."""
-    d, cells = nodes.dimension, nodes.space.dofmap.list[: len(nodes.cells)]
+    d, cells = nodes.dimension, nodes.dofs
     corners = [axis[cells.T] for axis in nodes.points.T]
     pairs = list(combinations(range(d + 1), 2))
     edges = [np.array([axis[i] - axis[j] for i, j in pairs]) for axis in corners]

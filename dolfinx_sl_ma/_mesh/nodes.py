@@ -51,7 +51,10 @@ class Nodes:
         self.comm: MPI.Comm = msh.comm
         self.num_owned: int = index_map.size_local
         self.num_global: int = index_map.size_global
+        self.first_owned: int = index_map.local_range[0]
+        self.num_global_cells: int = msh.topology.index_map(msh.topology.dim).size_global
         self.global_index: Indices = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+        self.gdim: int = msh.geometry.dim
         self.eps = float(np.finfo(msh.geometry.x.dtype).eps)
         self._geometry = msh.geometry.x.copy()
 
@@ -74,6 +77,26 @@ class Nodes:
         self.interior: Indices = np.flatnonzero(~self.boundary)
         surface = reduced(self.comm, measures(self.points[facets]).sum())
         self.length: float = 2 * d * reduced(self.comm, self.cell_sizes.sum()) / surface
+
+    def subset(self, kept: Indices, cells: Indices) -> "Nodes":
+        """The mesh of other cells, on some of the local nodes, with the same boundary. Collective.
+
+        `kept` lists those nodes in rising order. The result has no `space` and no `facets`.
+        """
+        new, owned = object.__new__(Nodes), kept[kept < self.num_owned]
+        shared = "comm gdim eps dimension _origin axes low high diameter length"
+        vars(new).update({name: getattr(self, name) for name in shared.split()})
+        counts = np.array(self.comm.allgather((len(owned), len(cells))))
+        new.num_owned, new.first_owned = len(owned), int(counts[: self.comm.rank, 0].sum())
+        new.num_global, new.num_global_cells = counts.sum(axis=0).tolist()
+        numbers = np.zeros(len(self.x))
+        numbers[owned] = new.first_owned + np.arange(len(owned))
+        new.global_index = self.combined(numbers)[kept].astype(np.int64)
+        new.x, new.points, new.boundary = self.x[kept], self.points[kept], self.boundary[owned]
+        new.interior = np.flatnonzero(~new.boundary)
+        new.dofs = new.cells = kept.searchsorted(cells).astype(np.int32)
+        new._measure_cells()
+        return new
 
     def _measure_cells(self) -> None:
         """Find the cells' diameters and sizes, refuse flat cells, and orient all. Collective."""
@@ -212,7 +235,7 @@ class Nodes:
         """
         if not (count := int(reduced(self.comm, len(faulty)))):
             return None
-        places = self.x[faulty, : self.space.mesh.geometry.dim]
+        places = self.x[faulty, : self.gdim]
         first = places[np.lexsort(places.T[::-1])[:1]].tolist()
         return message.format(count=count, where=format_point(min(self.comm.allreduce(first))))
 

@@ -16,6 +16,7 @@ from ..._equations.problem import NodalProblem, State
 from ..._solver.convergence import is_rounding_error
 from ..._solver.newton import Newton
 from ..._solver.system import System
+from .coarse_start import coarse_start, has_coarse_start
 from .operator import MomentOperator
 from .parameters import (
     FIRST_STEPS,
@@ -28,7 +29,7 @@ from .parameters import (
     SMALL_STEP,
     SPARE_MOVES,
 )
-from .subdomain import adapt_on_subdomain, unsettled_rows
+from .subdomain import adapt_on_subdomain, moved_rows, unsettled_rows
 
 # The residual of a larger guess could overflow.
 _HUGE = 1e100
@@ -43,6 +44,7 @@ class Adaptation:
         self._problem, self._operator, self._newton, self._watch = problem, operator, newton, watch
         self._nodes = nodes = problem.nodes
         self._enrichment = operator.enrichment
+        self._is_from_coarse = False
         is_elliptic = problem.source.positive[nodes.interior].all()
         self._is_degenerate = anywhere(nodes.comm, not is_elliptic)
         delicate = self._is_degenerate or nodes.dimension == 3
@@ -58,7 +60,7 @@ class Adaptation:
             if self._is_solved_by(state):
                 return self._equation, self._v
         if state is None or not self._step_from_guess(state):
-            self._poisson_step()
+            self._start_afresh()
 
         levels_done = int(largest(self._nodes.comm, np.append(self._enrichment.levels, 0.0)))
         for _ in range(max(self._max_moves - levels_done, SPARE_MOVES)):
@@ -112,6 +114,20 @@ class Adaptation:
             if too_high or not self._move_lines():
                 return
 
+    def _start_afresh(self) -> None:
+        """Start from a coarser mesh if that pays, and else from a Poisson step."""
+
+        def adapt(problem: NodalProblem, operator: MomentOperator, newton: Newton) -> Floats:
+            return Adaptation(problem, operator, newton, self._watch).run(None)[1]
+
+        problem, lines = self._problem, self._operator.lines
+        if has_coarse_start(problem) and (state := coarse_start(problem, lines, adapt)):
+            self._is_from_coarse = True
+            self._start_from(state)
+            self._step(self._equation, self._rtol)
+        else:
+            self._poisson_step()
+
     def _poisson_step(self) -> None:
         """Start from nothing: on the base lines, solve Δv = f, and then the problem roughly."""
         self._start_from(State(self._problem.start))
@@ -148,15 +164,18 @@ class Adaptation:
         problem = self._problem  # The subdomain holds f fixed, and has the operator's rows alone.
         if not problem.source.is_given or problem.subgradients or problem.obstacle is not None:
             return
-        rows, levels = unsettled_rows(self._operator), self._enrichment.levels
+        operator, levels = self._operator, self._enrichment.levels
+        rows = moved_rows(operator) if self._is_from_coarse else unsettled_rows(operator)
         if rows is None:
             return
         elsewhere = levels > 0
         elsewhere[rows] = False
-        # Where long lines abound, this would lead to worse ones.
-        if self._area_fraction(elsewhere) <= NEGLIGIBLE_AREA and not self._has_many_bundles(2):
+        # Where long lines abound and are still far from their directions, it leads to worse ones.
+        if self._is_from_coarse or (
+            self._area_fraction(elsewhere) <= NEGLIGIBLE_AREA and not self._has_many_bundles(2)
+        ):
             aggregates = self._equation.aggregates
-            self._v = adapt_on_subdomain(self._operator, aggregates, self._v, rows, self._settled)
+            self._v = adapt_on_subdomain(operator, aggregates, self._v, rows, self._settled)
             self._update_equation()
 
     def _has_many_bundles(self, level: int = 1) -> bool:

@@ -57,6 +57,7 @@ class Lines:
         patch: The cells that the lines reach. It is replaced when they outgrow it.
         spatial_order: The rows along a space-filling curve.
         axes: Each row's matrix L, from local coordinates to the mesh's.
+        to_local: Its inverse.
         h_squared: The factor (det L)^(2/d), which takes f to local coordinates.
         changed: Marks the rows whose policy is out of date. The operator clears the marks.
     """
@@ -65,13 +66,13 @@ class Lines:
         self, nodes: Nodes, stretch: float = 1.0, extra_nodes: Indices | None = None
     ) -> None:
         """`stretch` lengthens all lines. The patch will also hold the global `extra_nodes`."""
-        self._nodes, self._extra_nodes = nodes, extra_nodes
+        self._nodes, self._extra_nodes, self.stretch = nodes, extra_nodes, stretch
         num_rows, d = len(nodes.interior), nodes.dimension
         self.layout = layout = _TRACERS[d].layout
         self._require(len(layout.base) * num_rows, _OTHER_BYTES_PER_NODE[d] * nodes.num_owned)
         axes, to_local = local_axes(nodes)
         self.axes = stretch * axes[nodes.interior]
-        self._to_local = to_local[nodes.interior] / stretch
+        self.to_local = to_local[nodes.interior] / stretch
         self.h_squared: Floats = determinants(self.axes) ** (2 / d)
         x = nodes.points[nodes.interior]
         self._noise, self.spatial_order = nodes.rounding_error(x), proximity.spatial_order(x)
@@ -112,7 +113,7 @@ class Lines:
         nodes = self._nodes
         self.patch = patch = Patch(nodes, nodes.padded(reach), self._extra_nodes)
         self.arrays.centres[:] = nodes.interior + patch.owned.start
-        self._tracer = _TRACERS[nodes.dimension](patch, self.axes, self._to_local, self._noise)
+        self._tracer = _TRACERS[nodes.dimension](patch, self.axes, self.to_local, self._noise)
         self._slopes: LineSlopes | None = None
 
     def keep_only(self, rows: Indices, policy: line_arrays.Policy) -> None:
@@ -146,7 +147,7 @@ class Lines:
         """Replace the patch if it does not reach as far as these rows need. Collective."""
         nodes, d = self._nodes, self._nodes.dimension
         reach = self.patch.reach[nodes.interior]
-        is_whole = len(self.patch.cells) == nodes.space.mesh.topology.index_map(d).size_global
+        is_whole = len(self.patch.cells) == nodes.num_global_cells
         if not anywhere(nodes.comm, not is_whole and np.any(needed > reach[rows])):
             return
         width = np.sum(self.h_squared ** (d / 2)) ** (1 / d)
@@ -192,7 +193,7 @@ class Lines:
         """The slopes along the arms of the base lines."""
         if self._slopes is None:
             num_base = len(self.layout.base)
-            self._slopes = LineSlopes(self.patch.points, self.arrays, num_base, self._to_local)
+            self._slopes = LineSlopes(self.patch.points, self.arrays, num_base, self.to_local)
         return self._slopes
 
     def extent(self) -> tuple[int, tuple[float, float]]:

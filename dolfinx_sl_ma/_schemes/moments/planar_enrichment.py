@@ -18,7 +18,15 @@ from ..._mesh.nodes import Nodes
 from .enrichment import Enrichment
 from .line_arrays import LineArrays, Policy, tabulate
 from .lines import Lines
-from .parameters import BUNDLE_LENGTH, LEVELS_TO_SKIP, OFF_CENTRE, OFF_TARGET, REACH, SHRINK_MARGIN
+from .parameters import (
+    BUNDLE_LENGTH,
+    LEVELS_TO_SKIP,
+    OFF_CENTRE,
+    OFF_TARGET,
+    REACH,
+    SETTLED,
+    SHRINK_MARGIN,
+)
 from .planar_lines import BASE_SLOTS, BUNDLE_SLOTS, FIRST_IN_BUNDLE, NUM_BASE, NUM_SLOTS
 from .planar_mixing import Line, best_of_base, best_of_long, blended, is_thin, mix, triple_of
 
@@ -41,11 +49,13 @@ class Anisotropy(NamedTuple):
         out_of_reach: Whether the base lines cannot mix the B that the node needs.
         aspect_ratio: An estimate of 1/√λ, for the least eigenvalue λ of that B.
         angle: The direction of least bending, by the bundle if there is one.
+        bending: The largest second derivative along a line that was read, in local coordinates.
     """
 
     out_of_reach: Mask
     aspect_ratio: Floats
     angle: Floats
+    bending: Floats
 
 
 @helper
@@ -90,13 +100,14 @@ def _measure(
 
         # With tr M = 1, δ is a second derivative. B itself would not do for the ratio: a short
         # line looks sufficient at a node that is too high by an interpolation error.
-        sharpest = 0.0
+        sharpest = result.bending[i] = 0.0
         for slot in range(NUM_SLOTS):
             if needed >> slot & 1:
                 scale = 0.5 / table[slot, 0]
                 for k in range(4):
                     table[slot, k] *= scale
                 sharpest = max(sharpest, table[slot, 3] if slot < NUM_BASE else 0.0)
+                result.bending[i] = max(result.bending[i], abs(table[slot, 3]))
         result.aspect_ratio[i] = math.hypot(1, 2 * sharpest / f[row]) if f[row] > 0 else np.inf
         if bundle:
             may_redirect = out_of_reach and f[row] > 0
@@ -110,7 +121,7 @@ def _measure(
         result.out_of_reach[i], result.angle[i] = out_of_reach, math.atan2(B[2], B[1]) / 2
 
 
-def _spacing(levels: Indices) -> Floats:
+def spacing(levels: Indices | int) -> Floats:
     """The angle between adjacent lines of a bundle."""
     return np.ldexp(np.pi / NUM_BASE, -levels)
 
@@ -124,6 +135,8 @@ class PlanarEnrichment(Enrichment):
         self._angles = np.zeros(len(nodes.interior))
         super().__init__(nodes, lines, Bundles(np.zeros(len(self._angles), np.int64), self._angles))
         self._has_gone = np.zeros(len(self._angles), bool)
+        # Over n edges a second derivative c makes a depth of c n²/8. Steps settle at SETTLED/n².
+        self._least_bending = 8 * SETTLED / nodes.num_global**2
 
     def resume(self) -> None:
         """Let each bundle go once more."""
@@ -134,7 +147,7 @@ class PlanarEnrichment(Enrichment):
         rows, anisotropy = self._anisotropy(u, f, rows)
         before, angles = self.levels[rows], anisotropy.angle
         turn = (angles - self._angles[rows]) / np.pi
-        offset = np.where(before > 0, np.pi * np.abs(turn - np.round(turn)) / _spacing(before), 0)
+        offset = np.where(before > 0, np.pi * np.abs(turn - np.round(turn)) / spacing(before), 0)
         wanted = np.clip(before, *self._level_range(rows, anisotropy))
         allowed = before + (offset <= OFF_TARGET)
         on_target = (before > 0) & (offset <= OFF_CENTRE)
@@ -143,6 +156,9 @@ class PlanarEnrichment(Enrichment):
         levels = np.minimum(wanted, allowed) * (anisotropy.out_of_reach | self._has_gone[rows])
         self._has_gone[rows[levels == 0]] = True
 
+        # Where u is a plane, any direction will do, and rounding would choose another each time.
+        is_plane = (before > 0) & (f[rows] == 0) & (anisotropy.bending < self._least_bending)
+        levels[is_plane], offset[is_plane] = before[is_plane], 0
         moved = (levels != before) | (offset > OFF_CENTRE)
         if not anywhere(self._nodes.comm, moved.any()):
             return False
@@ -152,7 +168,7 @@ class PlanarEnrichment(Enrichment):
         self.lines.drop_long_lines(rows[(levels < before) & (f[rows] > 0)])
         self.levels[rows] = levels
         rows, levels, angles = (array[moved & (levels > 0)] for array in (rows, levels, angles))
-        self._angles[rows] = np.round(angles / _spacing(levels)) * _spacing(levels)
+        self._angles[rows] = np.round(angles / spacing(levels)) * spacing(levels)
         self._lay(rows)
         return True
 
@@ -162,7 +178,7 @@ class PlanarEnrichment(Enrichment):
         # Three short base lines, which have the even slots, mix to a B well within reach.
         is_round = (policy.theta[rows, 2] > 0) & (policy.slots[rows, 2] & 1 == 0)
         rows = rows[~is_round | (arrays.used[rows] != BASE_SLOTS)]
-        result = Anisotropy(np.empty(len(rows), bool), *np.empty((2, len(rows))))
+        result = Anisotropy(np.empty(len(rows), bool), *np.empty((3, len(rows))))
         _measure(arrays, u, f, policy, rows, result)
         concerned = result.out_of_reach | (self.levels[rows] > 0)
         return rows[concerned], Anisotropy._make(array[concerned] for array in result)
@@ -182,7 +198,7 @@ class PlanarEnrichment(Enrichment):
         """Lay these rows' bundles. As complex numbers, arms turn by a product. Collective."""
         all_levels = np.arange(self.levels[rows].max(initial=0) + 1)[:, None]
         unturned = np.ldexp(BUNDLE_LENGTH, all_levels) * np.exp(
-            1j * _spacing(all_levels) * np.arange(-2, 3)
+            1j * spacing(all_levels) * np.arange(-2, 3)
         )
         arms = unturned[self.levels[rows]]
         arms *= np.exp(1j * self._angles[rows])[:, None]

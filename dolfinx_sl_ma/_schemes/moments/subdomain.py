@@ -10,6 +10,7 @@ from scipy.ndimage import maximum_filter
 
 from ..._base.arrays import Floats, Indices
 from ..._base.parallel import largest, reduced
+from ..._mesh.nodes import Nodes
 from ..._solver.linear import PrivateSolver
 from ..._solver.subsets import Subset
 from ..._solver.system import Aggregates
@@ -43,7 +44,16 @@ def unsettled_rows(operator: MomentOperator) -> Indices | None:
     counts = np.bincount(boxes[size > _HIGH * largest(comm, size)], minlength=np.prod(grid))
     marked = maximum_filter(reduced(comm, counts).reshape(grid) > 0, 2 * _NEAR + 1)
     rows = np.flatnonzero(marked.ravel()[boxes])
-    return rows if 0 < reduced(comm, len(rows)) < _SMALL_PART * nodes.num_global else None
+    return _if_few(nodes, rows)
+
+
+def moved_rows(operator: MomentOperator) -> Indices | None:
+    """The interior nodes whose lines have just moved, or None unless they are few. Collective."""
+    return _if_few(operator.nodes, np.flatnonzero(operator.lines.changed))
+
+
+def _if_few(nodes: Nodes, rows: Indices) -> Indices | None:
+    return rows if 0 < reduced(nodes.comm, len(rows)) < _SMALL_PART * nodes.num_global else None
 
 
 def adapt_on_subdomain(
