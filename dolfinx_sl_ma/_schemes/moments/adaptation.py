@@ -8,7 +8,7 @@ solver, but no option of the SNES.
 
 import numpy as np
 
-from ..._base.arrays import Floats, Mask
+from ..._base.arrays import Floats, Indices, Mask
 from ..._base.parallel import anywhere, largest
 from ..._base.timing import Stopwatch
 from ..._equations.equation import Equation
@@ -16,7 +16,7 @@ from ..._equations.problem import NodalProblem, State
 from ..._solver.convergence import is_rounding_error
 from ..._solver.newton import Newton
 from ..._solver.system import System
-from .coarse_start import coarse_start, has_coarse_start
+from .coarse_start import coarse_start
 from .operator import MomentOperator
 from .parameters import (
     FIRST_STEPS,
@@ -44,7 +44,7 @@ class Adaptation:
         self._problem, self._operator, self._newton, self._watch = problem, operator, newton, watch
         self._nodes = nodes = problem.nodes
         self._enrichment = operator.enrichment
-        self._is_from_coarse = False
+        self._has_coarse_bundles = False
         is_elliptic = problem.source.positive[nodes.interior].all()
         self._is_degenerate = anywhere(nodes.comm, not is_elliptic)
         delicate = self._is_degenerate or nodes.dimension == 3
@@ -59,8 +59,8 @@ class Adaptation:
             self._start_from(state)
             if self._is_solved_by(state):
                 return self._equation, self._v
-        if state is None or not self._step_from_guess(state):
-            self._start_afresh()
+        if not (state and self._step_from_guess(state)) and not self._step_from_coarse_mesh():
+            self._poisson_step()
 
         levels_done = int(largest(self._nodes.comm, np.append(self._enrichment.levels, 0.0)))
         for _ in range(max(self._max_moves - levels_done, SPARE_MOVES)):
@@ -109,24 +109,29 @@ class Adaptation:
 
     def _fit_lines_to_guess(self) -> None:
         """Grow the bundles on a guess, before a step on the short lines can spoil it."""
+        rows = None
         for _ in range(self._max_moves):
             too_high = largest(self._nodes.comm, self._equation.residual(self._v)) > GOOD_GUESS
-            if too_high or not self._move_lines():
+            if too_high or not self._move_lines(rows):
                 return
+            rows = np.flatnonzero(self._operator.lines.changed)  # The others see nothing new.
 
-    def _start_afresh(self) -> None:
-        """Start from a coarser mesh if that pays, and else from a Poisson step."""
+    def _step_from_coarse_mesh(self) -> bool:
+        """Start from the solution on a coarser mesh. Return False if a Poisson step is better."""
 
         def adapt(problem: NodalProblem, operator: MomentOperator, newton: Newton) -> Floats:
             return Adaptation(problem, operator, newton, self._watch).run(None)[1]
 
-        problem, lines = self._problem, self._operator.lines
-        if has_coarse_start(problem) and (state := coarse_start(problem, lines, adapt)):
-            self._is_from_coarse = True
-            self._start_from(state)
-            self._step(self._equation, self._rtol)
-        else:
-            self._poisson_step()
+        if (state := coarse_start(self._problem, self._operator.lines, adapt)) is None:
+            return False
+        self._start_from(state)
+        if state.stencil is None:
+            # Beside a gap the coarse cells smear the jump, and the guess is no good.
+            residual = largest(self._nodes.comm, np.abs(self._equation.residual(self._v)))
+            return residual < GOOD_GUESS and self._step_from_guess(state)
+        self._has_coarse_bundles = True
+        self._step(self._equation, self._rtol)
+        return True
 
     def _poisson_step(self) -> None:
         """Start from nothing: on the base lines, solve Δv = f, and then the problem roughly."""
@@ -147,11 +152,11 @@ class Adaptation:
         self._step_size = largest(self._nodes.comm, np.abs(v - self._v) / np.maximum(np.abs(v), 1))
         self._v = v
 
-    def _move_lines(self) -> bool:
+    def _move_lines(self, rows: Indices | None = None) -> bool:
         """Move each bundle once, towards what the iterate needs. Return whether any has moved."""
         self._equation.residual(self._v)  # This updates the policy, which `move_lines` reads.
         with self._watch.timing("stencil"):
-            moved = self._operator.move_lines()
+            moved = self._operator.move_lines(rows)
         if moved:
             self._update_equation()
         return moved
@@ -165,13 +170,13 @@ class Adaptation:
         if not problem.source.is_given or problem.subgradients or problem.obstacle is not None:
             return
         operator, levels = self._operator, self._enrichment.levels
-        rows = moved_rows(operator) if self._is_from_coarse else unsettled_rows(operator)
+        rows = moved_rows(operator) if self._has_coarse_bundles else unsettled_rows(operator)
         if rows is None:
             return
         elsewhere = levels > 0
         elsewhere[rows] = False
         # Where long lines abound and are still far from their directions, it leads to worse ones.
-        if self._is_from_coarse or (
+        if self._has_coarse_bundles or (
             self._area_fraction(elsewhere) <= NEGLIGIBLE_AREA and not self._has_many_bundles(2)
         ):
             aggregates = self._equation.aggregates

@@ -1,12 +1,13 @@
-"""Start a degenerate problem from its solution on a coarser mesh, as in nested iteration.
+"""Start a large problem from its solution on a coarser mesh, as in nested iteration.
 
-Where f = 0, nearly every node needs lines across the whole domain. To find their directions, they
-must grow from short ones, with a Newton step for each doubling. On a twentieth of the nodes that is
-cheap. The coarse mesh also finds where an obstacle touches, which else moves by a cell per step.
+Where f > 0 that gives a guess, which saves the first half of the Newton steps. It also shows where
+an obstacle touches, which else moves by a cell per step.
+
+Where f = 0, nearly every node needs lines across the whole domain. To find their directions they
+must grow from short ones, with a step for each doubling. So there the bundles are carried over too.
 """
 
 from collections.abc import Callable
-from contextlib import ExitStack
 
 import numpy as np
 
@@ -14,30 +15,25 @@ from ..._base.arrays import EPS, Floats
 from ..._base.progress import stage
 from ..._equations.dirichlet import Dirichlet, GivenSource
 from ..._equations.problem import NodalProblem, State
+from ..._equations.recovery import Recovery
 from ..._mesh.decimation import Decimation
 from ..._solver.newton import Newton, NewtonFailure
 from ..._solver.options import Options
 from ..._solver.snes import Limits, Solver
 from .lines import Lines
 from .operator import MomentOperator
+from .parameters import NEGLIGIBLE_AREA
 from .planar_enrichment import Bundles, spacing
 
-# On fewer nodes, too many of them lie on the boundary for a coarser mesh to gain much.
-_MIN_NODES = 20_000
-# Where f vanishes on less of the domain, few lines are long and the Poisson step is the cheaper.
+# On fewer nodes, too many of them lie on the boundary for a coarser mesh to gain much. The second
+# is for f > 0, where there is less to gain.
+_MIN_NODES, _MIN_NODES_IF_ELLIPTIC = 20_000, 50_000
+# Bundles are carried over if f vanishes on over this fraction of the domain. Around a smaller flat
+# patch, a coarse start was seen to be slower and less accurate.
 _DEGENERATE_AREA = 0.5
 
 # From a problem, its operator and a Newton solver to an iterate on the adapted lines.
 Adapt = Callable[[NodalProblem, MomentOperator, Newton], Floats]
-
-
-def has_coarse_start(problem: NodalProblem) -> bool:
-    """Whether a coarser mesh is possible, and worth its cost. Collective."""
-    nodes, is_plain = problem.nodes, problem.source.is_given and not problem.subgradients
-    if nodes.dimension > 2 or nodes.num_global < _MIN_NODES or not is_plain:
-        return False
-    vanishes = ~problem.source.positive & ~nodes.boundary
-    return problem.obstacle is not None or nodes.mean(vanishes.astype(float)) > _DEGENERATE_AREA
 
 
 def _restricted(problem: NodalProblem, mesh: Decimation) -> NodalProblem:
@@ -80,25 +76,55 @@ def _bundles_from(table: Floats, is_inside: Floats, lines: Lines) -> Bundles:
     return Bundles(levels * has_bundle, angles)
 
 
-def coarse_start(problem: NodalProblem, lines: Lines, adapt: Adapt) -> State | None:
-    """An iterate and bundles for these lines, or None if the coarse solve fails. Collective.
-
-    That solve sees no option of the user's.
-    """
+def _solved(problem: NodalProblem, operator: MomentOperator, adapt: Adapt) -> Floats | None:
+    """The adapted iterate, or None on failure. The solver sees no option of the user's."""
     nodes = problem.nodes
+    solver = Solver(nodes.comm, Options("dolfinx_sl_ma_coarse_", {}), Limits())
+    try:
+        with solver.running(nodes.num_owned), stage("on a coarser mesh"):
+            return adapt(problem, operator, Newton(solver, 0.0))
+    except NewtonFailure:
+        return None
+    finally:
+        solver.destroy()
+
+
+def _smooth_guess(problem: NodalProblem, mesh: Decimation, v: Floats) -> State:
+    """An interpolant that is exact for quadratics, since Newton's method reads its Hessian.
+
+    It is the mean of vⱼ + ½ ∇vⱼ · (x − xⱼ) over coarse nodes j.
+    """
+    nodes, coarse, recovery = problem.nodes, mesh.coarse, Recovery(mesh.coarse)
+    try:
+        slopes = recovery.gradient(v) / 2
+    finally:
+        recovery.destroy()
+    levels = v - np.sum(slopes * coarse.points[: coarse.num_owned], axis=1)
+    planes = mesh.interpolated(np.column_stack([levels, slopes]))
+    return State(planes[:, 0] + np.sum(planes[:, 1:] * nodes.points[: nodes.num_owned], axis=1))
+
+
+def coarse_start(problem: NodalProblem, lines: Lines, adapt: Adapt) -> State | None:
+    """A start for these lines, or None if a coarser mesh does not help. Collective."""
+    nodes, is_plain = problem.nodes, problem.source.is_given and not problem.subgradients
+    if nodes.dimension > 2 or nodes.num_global < _MIN_NODES or not is_plain:
+        return None
+    flat_area = nodes.mean(1.0 * (~problem.source.positive & ~nodes.boundary))
+    is_elliptic = flat_area < NEGLIGIBLE_AREA and nodes.num_global >= _MIN_NODES_IF_ELLIPTIC
+    if not (is_elliptic or flat_area > _DEGENERATE_AREA):
+        return None
     mesh = Decimation(nodes, nodes.padded(lines.to_local))
     if 2 * (coarse := mesh.coarse).num_global > nodes.num_global:  # A thin domain is all boundary.
         return None
-    with ExitStack() as clean_up, stage("on a coarser mesh"):
-        operator = MomentOperator(coarse, Lines(coarse, lines.stretch))
-        clean_up.callback(operator.lines.destroy)
-        solver = Solver(nodes.comm, Options("dolfinx_sl_ma_coarse_", {}), Limits())
-        clean_up.callback(solver.destroy)
-        try:
-            with solver.running(coarse.num_owned):
-                v = adapt(_restricted(problem, mesh), operator, Newton(solver, 0.0))
-        except NewtonFailure:
-            return None
+    operator = MomentOperator(coarse, Lines(coarse, lines.stretch))
+    try:
+        v = _solved(_restricted(problem, mesh), operator, adapt)
+    finally:
+        operator.lines.destroy()
+    if v is None:
+        return None
+    if is_elliptic:
+        return _smooth_guess(problem, mesh, v)
     fine = mesh.interpolated(np.column_stack([v, ~coarse.boundary, _bundle_table(operator)]))
     inner = fine[nodes.interior]
     return State(fine[:, 0].copy(), stencil=_bundles_from(inner[:, 2:], inner[:, 1], lines))

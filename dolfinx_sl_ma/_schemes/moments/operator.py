@@ -59,9 +59,11 @@ class MomentOperator:
         self.enrichment.mix(lines.arrays, v, self.f, rows[lines.changed[rows]], self._policy)
         lines.changed[rows] = False
 
-    def move_lines(self) -> bool:
-        """Move all bundles once, for the last v. Return whether any has moved. Collective."""
-        return self.enrichment.move(self._v, self.f, np.arange(len(self.f)))
+    def move_lines(self, rows: Indices | None = None) -> bool:
+        """Move these rows' bundles or all, for the last v. Return whether any has. Collective."""
+        return self.enrichment.move(
+            self._v, self.f, np.arange(len(self.f)) if rows is None else rows
+        )
 
     def derivative(self) -> csr_array:
         """The derivative of the last H by v."""
