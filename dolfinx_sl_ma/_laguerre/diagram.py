@@ -19,6 +19,8 @@ from .sight import Walls
 _KERNELS = {2: planar_cells, 3: solid_cells}
 # A first guess at the mean number of a cell's facets, by dimension.
 _FACETS = {2: 7, 3: 18}
+# So many neighbours of a cell are remembered. Polyhedra are always searched afresh.
+_REMEMBERED = {2: 11, 3: 0}
 
 
 class Cells(NamedTuple):
@@ -64,6 +66,8 @@ class Diagram:
         self._aims, self._fitted = np.empty((0, sites.shape[1])), np.empty(0)
         if self._own_aims is not None:
             self._aims = np.vstack([known.gather(self._own_aims), self.halo.stand_ins()])[order]
+        self._neighbours = np.zeros((len(sites), 1 + _REMEMBERED[sites.shape[1]]), np.int32)
+        self._has_all_neighbours = False
         self._search = Search.for_cells(len(sites), self._kernels.max_vertices(len(sites)))
 
     def cells(self, heights: Floats, sums: RunningSums, least: Floats | None = None) -> Cells:
@@ -97,13 +101,16 @@ class Diagram:
     ) -> tuple[Cells, Mask]:
         """The chosen cells among the known sites, and which stand-ins cut them."""
         known, count = self.halo.known, len(chosen)
+        is_whole = own is None and count == len(self.sites)
         own = heights[chosen] if own is None else own
         heights = np.append(known.gather(heights), self.halo.stand_in_heights(heights))
         with event("cells"), shared_errors(self.comm):
             if not np.array_equal(heights, self._fitted):
                 self._tree, self._fitted = with_heights(self._tree, heights[self._order]), heights
+                self._has_all_neighbours = False
             cutting = np.zeros(len(heights), bool)
-            sites = Sites(self._tree, self._columns, cutting, self._walls, self._aims)
+            last = self._neighbours, is_whole and self._has_all_neighbours
+            sites = Sites(self._tree, self._columns, cutting, self._walls, self._aims, *last)
             places, width = self._place[known.owned][chosen], 2 * len(sums.shape) * sums.has_moments
             while True:
                 facets = Rows.empty(count, self._room)
@@ -112,4 +119,5 @@ class Diagram:
                 if facets.offsets[-1] <= self._room:
                     break
                 self._room = 2 * int(facets.offsets[-1])
+            self._has_all_neighbours = is_whole and not cutting.any()
         return cells, sites.cutting[self._place[len(known.global_index) :]]

@@ -6,7 +6,7 @@ from .._base.arrays import Floats, Indices, Rows
 from .._base.jit import helper, kernel
 from .._mesh.polygons import pixel_at
 from .running_sums import RunningSums, add_moments
-from .search import Search, Sites, begin_search, next_cut
+from .search import Search, Sites, begin_search, cuts, next_cut
 
 _GAUSS_POINT = 0.5 / 3**0.5  # From the middle of an interval of length 1.
 _RECTANGLE = np.array([(0.0, 0.0), (1.0, 0.0), (1.0, 1.0), (0.0, 1.0)])
@@ -76,6 +76,17 @@ def _integrate_edge(
     return flux * dy, mean * np.sqrt(dx * dx + dy * dy)
 
 
+@helper
+def _remember(neighbours: Indices, i: int, across: Indices, count: int) -> None:
+    """Note the sites beyond a cell's edges, as many as there is room for."""
+    found = 0
+    for k in range(count):
+        found += across[k] >= 0
+        if across[k] >= 0 and found < neighbours.shape[1]:
+            neighbours[i, found] = across[k]
+    neighbours[i, 0] = found
+
+
 @kernel
 def integrate_cells(
     sites: Sites,
@@ -98,12 +109,19 @@ def integrate_cells(
             across[k] = -1
             for axis in range(2):
                 vertices[k, axis] = _RECTANGLE[k, axis] * sums.shape[axis] * pitch[axis]
-        begin_search(search, tree, i)
-        while count:
-            j = next_cut(search, sites, site, height, vertices, count)
-            if j < 0:
-                break
-            count = _clip(vertices, across, count, search.excess, j)
+        known, width = sites.neighbours[i, 0], sites.neighbours.shape[1] - 1
+        for k in range(min(known, width)):
+            j = sites.neighbours[i, 1 + k]
+            if count and cuts(tree, j, site, height, vertices, count, search.excess):
+                count = _clip(vertices, across, count, search.excess, j)
+        if not (sites.is_unchanged and 0 < known <= width):
+            begin_search(search, tree, i)
+            while count:
+                j = next_cut(search, sites, site, height, vertices, count)
+                if j < 0:
+                    break
+                count = _clip(vertices, across, count, search.excess, j)
+            _remember(sites.neighbours, i, across, count)
 
         for k in range(count):
             head, j = k + 1 if k + 1 < count else 0, across[k]

@@ -31,6 +31,9 @@ class Sites(NamedTuple):
         cutting: Is set for the stand-ins that would cut a cell.
         walls: A site does not cut the cell of one from which these hide it.
         aims: The point at which each site is looked for.
+        neighbours: For each site, the number of those that last bounded its cell, and then some of
+            them. They mostly do so again, so they are tried first.
+        is_unchanged: Whether the heights are those for which all these were found.
     """
 
     tree: SiteTree
@@ -38,6 +41,8 @@ class Sites(NamedTuple):
     cutting: Mask
     walls: Walls
     aims: Floats
+    neighbours: Indices
+    is_unchanged: bool
 
 
 class Search(NamedTuple):
@@ -91,9 +96,10 @@ def _may_cut(
 
 
 @inlined
-def _cuts(
+def cuts(
     tree: SiteTree, j: int, site: Point, height: float, vertices: Floats, count: int, excess: Floats
 ) -> bool:
+    """Whether site j cuts the cell, and by which `excess` at each vertex."""
     largest, rise = 0.0, tree.heights[j] - height + _ROUNDING
     for k in range(np.uint32(count)):
         value = -rise
@@ -126,7 +132,7 @@ def next_cut(
     top, first, stop, own = counters[0], counters[2], counters[3], counters[4]
     while True:
         for j in range(np.uint32(first), np.uint32(stop)):
-            if _cuts(tree, j, site, height, vertices, count, excess):
+            if cuts(tree, j, site, height, vertices, count, excess):
                 if sites.columns[j] < 0:
                     stand_ins[counters[1]] = j
                     counters[1] += 1
@@ -145,6 +151,6 @@ def next_cut(
                 nearer = _nearer_half(tree.boxes, box, site)
                 stack[top], stack[top + 1], top = nearer ^ 1, nearer, top + 2
     for k in range(counters[1]):
-        if _cuts(tree, stand_ins[k], site, height, vertices, count, excess):
+        if cuts(tree, stand_ins[k], site, height, vertices, count, excess):
             sites.cutting[stand_ins[k]] = True
     return -1
