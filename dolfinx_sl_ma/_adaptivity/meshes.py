@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from .._base.arrays import Floats, Indices, Mask
+from .._base.arrays import Floats, Indices, Mask, distinct
 from .._base.compat import cell_partitioner, geometry_dofmap
 from .._base.exchange import Ghosts, KnownEntries
 from .._base.parallel import anywhere
@@ -76,7 +76,7 @@ def split(msh: mesh.Mesh, marked: Mask, stretch: Floats) -> Split:
     try:
         msh.geometry.x[:] = stretched
         option = mesh.RefinementOption.parent_cell
-        finer, parents, _ = mesh.refine(msh, np.unique(edges[marked]), None, option)
+        finer, parents, _ = mesh.refine(msh, distinct(edges[marked]), None, option)
     finally:
         msh.geometry.x[:] = x
     # The parents are listed for the cells as they were before DOLFINx sorted them.
@@ -115,5 +115,5 @@ def rebuilt(
         partitioner=cell_partitioner(with_ghosts),
     )
     origins = new.topology.original_cell_index[: len(owned_cells(new))]
-    known = KnownEntries.of(msh.comm, len(corners), np.unique(origins))
+    known = KnownEntries.of(msh.comm, len(corners), distinct(origins))
     return new, [known.gather(table)[known.global_index.searchsorted(origins)] for table in tables]

@@ -44,7 +44,7 @@ class TransportFamily:
         self.start = start - TransportSource.anchor_value(nodes, start)
         self._f = d * (density * Y.volume / X.volume) ** (1 / d) / scale
         self._curvature = nodes.mean(self._f) / d
-        self._extra_nodes = np.union1d(recovery.patch.global_index, TransportSource.ANCHOR)
+        self._extra_nodes = np.append(recovery.patch.global_index, TransportSource.ANCHOR)
 
         incoming = -wedges.edges / np.linalg.norm(wedges.edges, axis=2, keepdims=True)
         along_edges = Y.support(incoming.reshape(-1, d)).reshape(-1, d)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Indices, Rows
+from .._base.arrays import Floats, Indices, Rows, distinct
 from .._base.jit import kernel
 from .._base.parallel import reduced
 from .system import Aggregates, Unknowns
@@ -62,7 +62,7 @@ class Level:
         The `members` are the owned fine unknowns that have one, sorted by aggregate.
         """
         self.ranges, self._members = ranges, members
-        self.global_index = np.unique(aggregate[aggregate >= 0])
+        self.global_index = distinct(aggregate[aggregate >= 0])
         local = np.where(aggregate < 0, -1, self.global_index.searchsorted(aggregate))
         self._aggregate = local.astype(np.int32)
         self.owned = slice(*self.global_index.searchsorted(ranges[rank : rank + 2]).tolist())

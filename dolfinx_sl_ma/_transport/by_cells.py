@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from .._base.arrays import Floats, Mask
 from .._base.parallel import reduced
 from .._data.point_masses import PointMasses
-from .._data.raster import blurred
+from .._data.raster import Raster, blurred, rebinned
 from .._mesh.site_tree import kd_order, legendre_transform
 from .._schemes.cells.parameters import FAINT, LEFT_OUT, OFFSET, TARGET_BLUR, THINNEST, VARIANCE
 from .._schemes.cells.scheme import CellScheme, Partition
@@ -16,9 +16,14 @@ from .inverse import InverseMap, fitted_jacobians
 from .solution import Solution
 
 _NOT_HIGH_ORDER = False, "the cell scheme has no boundary condition"
+_MANY_PIXELS = 2**20
 
 
-def _scheme_for_nodes(source: Source, target: Target, sites: Floats) -> CellScheme:
+def _blurred(raster: Raster) -> Raster:
+    return raster._replace(masses=blurred(raster.masses, TARGET_BLUR))
+
+
+def _scheme_for_nodes(source: Source, raster: Raster, sites: Floats) -> CellScheme:
     """The scheme that gives each owned node's mass, unless it is faint, to one of these sites."""
     nodes, masses = source.nodes, source.masses.masses
     volume = reduced(nodes.comm, nodes.lumped_mass.sum())
@@ -27,13 +32,18 @@ def _scheme_for_nodes(source: Source, target: Target, sites: Floats) -> CellSche
         least /= 2
     thickness = nodes.lumped_mass / nodes.spacing ** (nodes.dimension - 1)
     least[thickness < THINNEST * nodes.diameter] = np.inf
-    raster = target.raster._replace(masses=blurred(target.raster.masses, TARGET_BLUR))
     return CellScheme(nodes.comm, sites, np.where(masses > least, masses, 0), raster)
 
 
 def cells_of(u: Floats, source: Source, target: Target) -> Partition:
     """The Laguerre cells of any potential at the owned nodes. Collective."""
-    scheme, origin = _scheme_for_nodes(source, target, source.x), target.raster.origin
+    masses, origin = target.raster.masses, target.raster.origin
+    # Larger pixels blur as well, and a check need not be as accurate as a solve.
+    if masses.size > _MANY_PIXELS and masses.ndim == 2:
+        raster = target.raster._replace(masses=rebinned(masses, -(-np.array(masses.shape) // 2)))
+    else:
+        raster = _blurred(target.raster)
+    scheme = _scheme_for_nodes(source, raster, source.x)
     cells = scheme.partition((u - source.x @ origin)[scheme.active])
     return cells._replace(centroids=cells.centroids + origin)
 
@@ -60,7 +70,7 @@ class NodesToDensity:
     def __init__(self, source: Source, target: Target) -> None:
         self._source, self._target = source, target
         self._sites = source.x + OFFSET * source.masses.offsets
-        self.scheme = _scheme_for_nodes(source, target, self._sites)
+        self.scheme = _scheme_for_nodes(source, _blurred(target.raster), self._sites)
         self.warnings = coarseness_warnings("target", target.raster, self.scheme.num_cells)
 
     def solve(self, guess: Floats | None, newton: Newton) -> Solution:
