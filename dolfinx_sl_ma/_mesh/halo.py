@@ -18,6 +18,13 @@ from .topology import Simplices
 _BOXES_PER_RANK = 256
 
 
+class Region(NamedTuple):
+    """The points within `reach[j]` of some box j, which is its lowest and its highest corner."""
+
+    boxes: Floats
+    reach: Floats
+
+
 class _Piece(NamedTuple):
     """Some cells, as sent between ranks. `cells` indexes the piece's own list of nodes."""
 
@@ -31,7 +38,7 @@ class Patch:
 
     The nodes are sorted by global number, so the owned ones form the slice `owned`. `extra_nodes`
     are the global numbers of further nodes, whose values are gathered but whose cells are not
-    needed. Construction is collective.
+    needed. The cells that meet the region `beyond` are held too. Construction is collective.
 
     Attributes:
         reach: The distance covered around each owned node. It may exceed what was asked.
@@ -39,8 +46,14 @@ class Patch:
         arrays: The patch for kernels. Its fields, such as `points`, are attributes here too.
     """
 
-    def __init__(self, nodes: Nodes, reach: Floats, extra_nodes: Indices | None = None) -> None:
-        pieces, self.reach = _fetch(nodes, reach)
+    def __init__(
+        self,
+        nodes: Nodes,
+        reach: Floats,
+        extra_nodes: Indices | None = None,
+        beyond: Region | None = None,
+    ) -> None:
+        pieces, self.reach = _fetch(nodes, reach, beyond)
         if extra_nodes is not None:
             placeholders = np.zeros((len(extra_nodes), nodes.dimension))
             pieces.append(_Piece(extra_nodes, placeholders, nodes.cells[:0]))
@@ -77,6 +90,8 @@ class Patch:
 
     def index_of(self, other: "Patch") -> Indices:
         """The index in this patch of each node of `other`. This patch must hold them all."""
+        if len(self.global_index) == len(other.global_index):
+            return np.arange(len(self.global_index), dtype=np.int32)
         return np.asarray(self.global_index.searchsorted(other.global_index), np.int32)
 
     def renumber_columns(self, matrix: csr_array, other: "Patch") -> csr_array:
@@ -84,9 +99,15 @@ class Patch:
         entries = matrix.data, self.index_of(other)[matrix.indices], matrix.indptr
         return csr_array(entries, (matrix.shape[0], len(self.points))).sorted_indices()
 
-    def outline(self) -> topology.Outline:
-        """The edges with one triangle: the domain's boundary, and the cut where the halo ends."""
+    def outline(self, tails: Indices | None = None) -> topology.Outline:
+        """The edges with one triangle: the domain's boundary, and the cut where the halo ends.
+
+        With `tails`, only those that start at a node with one of these global numbers.
+        """
         cell, corner = np.nonzero(self.neighbours == topology.NO_CELL)
+        if tails is not None:
+            kept = np.isin(self.global_index[self.cells[cell, (corner + 1) % 3]], tails)
+            cell, corner = cell[kept], corner[kept]
         tail, head = self.cells[cell, (corner + 1) % 3], self.cells[cell, (corner + 2) % 3]
         facets = np.hstack([self.points[tail], self.points[head]])
         return topology.Outline(facets, cell.astype(np.int32))
@@ -97,7 +118,7 @@ class Patch:
             item.destroy()
 
 
-def _fetch(nodes: Nodes, reach: Floats) -> tuple[list[_Piece], Floats]:
+def _fetch(nodes: Nodes, reach: Floats, beyond: Region | None) -> tuple[list[_Piece], Floats]:
     """Return the owned cells and others within reach, and the reach attained. Collective."""
     comm = nodes.comm
     outgoing: list[_Piece | None] = [None] * comm.size
@@ -106,7 +127,10 @@ def _fetch(nodes: Nodes, reach: Floats) -> tuple[list[_Piece], Floats]:
         reach = covering.reach[covering.box_of_point]
         boxes = proximity.bounding_boxes(nodes.points, nodes.cells)
         hull = proximity.hull(nodes.points)[None]
-        for rank, region in enumerate(comm.allgather((covering.boxes, covering.reach))):
+        own = Region(covering.boxes, covering.reach)
+        if beyond is not None:
+            own = Region(*map(np.concatenate, zip(own, beyond, strict=True)))
+        for rank, region in enumerate(comm.allgather(own)):
             if rank != comm.rank and proximity.within_reach(hull, *region)[0]:
                 wanted = proximity.within_reach(boxes, *region)
                 outgoing[rank] = _extract(nodes, nodes.cells[wanted])

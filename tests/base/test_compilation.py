@@ -15,6 +15,9 @@ from dolfinx import mesh
 
 import dolfinx_sl_ma
 from dolfinx_sl_ma import MeshMover, MongeAmpereProblem, PointMasses, TransportProblem
+from dolfinx_sl_ma._mesh.decimation import Decimation
+from dolfinx_sl_ma._mesh.metric import local_axes
+from dolfinx_sl_ma._mesh.nodes import Nodes
 from helpers import SMOOTH, WORLD, domain, p1, serial, square
 
 pytestmark = serial
@@ -229,6 +232,9 @@ def test_each_kernel_has_one_signature():
             problem.solve()
         with MeshMover(msh, lambda x: 1 + x[0]) as mover:
             mover.move(p1(msh))
+    nodes = Nodes(p1(square(8)).function_space)
+    coarser = Decimation(nodes, local_axes(nodes)[1])
+    coarser.interpolated(coarser.coarse.x[: coarser.coarse.num_owned])
     counts = {
         item: len(item.signatures)
         for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma.")

@@ -7,7 +7,7 @@ from dolfinx_sl_ma._mesh.decimation import Decimation
 from dolfinx_sl_ma._mesh.metric import local_axes
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._schemes.moments import coarse_start
-from helpers import WORLD, from_arrays, grid, p1, random_delaunay, slit, solved, square
+from helpers import WORLD, from_arrays, grid, p1, parallel, random_delaunay, slit, solved, square
 from support.measures import interpolation_error, max_error
 from support.standard import kink
 
@@ -63,6 +63,17 @@ def test_gaps_and_obstacles_are_as_low_as_before(both, name):
     (old, _), (new, _) = both(from_arrays(*grid(80, jitter=0.2)), det=0, **data)
     # Both lie above the convex envelope, so the lower is the better.
     assert WORLD.allreduce((new.x.array - old.x.array).mean()) / WORLD.size < 0.5 / 80**2
+
+
+@parallel
+def test_the_halo_of_many_ranks_gives_the_same_result(monkeypatch):
+    msh, data = (
+        from_arrays(*slit(40, jitter=0.2)),
+        {"det": 0, "g": lambda x: np.exp(x[0] + x[1] / 3)},
+    )
+    whole = solved(msh, **data)[0]
+    monkeypatch.setattr("dolfinx_sl_ma._schemes.moments.lines._MANY_RANKS", 2)
+    np.testing.assert_allclose(solved(msh, **data)[0].x.array, whole.x.array, atol=1e-5)
 
 
 def test_a_strip_is_too_thin_for_it(both):

@@ -9,12 +9,12 @@ from helpers import (
     DOMAINS,
     WORLD,
     domain,
-    everywhere,
     from_arrays,
     grid,
     parallel,
     random_lines,
     serial,
+    slit,
     square,
     uncut_lengths,
     vectors,
@@ -122,12 +122,23 @@ def test_the_halo_grows_only_where_lines_do():
 
 
 @parallel
-def test_a_long_line_fetches_little_more_than_it_needs():
-    nodes, lines = random_lines(square(70), None)
-    rows = np.flatnonzero(np.hypot(*nodes.points[nodes.interior].T) < 0.03)
-    lines.lay_bundle(rows, vectors(20.0, np.ones((len(rows), 5))))
-    needed = everywhere(np.array(lines.extent()[1]))
-    assert needed < everywhere(lines.patch.reach) < 3 * needed
+@pytest.mark.parametrize("name", ["hole", "slit", "square"])
+def test_on_many_ranks_a_long_line_fetches_only_its_ends(monkeypatch, name):
+    holed = grid(70, lambda x: np.abs(x - 0.5).max(axis=0) > 0.1, jitter=0.2)
+    msh = from_arrays(*{"hole": holed, "slit": slit(70), "square": grid(70)}[name])
+    results = []
+    for many in (2, WORLD.size + 1):
+        monkeypatch.setattr("dolfinx_sl_ma._schemes.moments.lines._MANY_RANKS", many)
+        nodes, lines = random_lines(msh, None)
+        rows = np.flatnonzero(np.abs(nodes.x[nodes.interior, :2] - 0.2).max(axis=1) < 0.05)
+        for length in (30.0, 50.0):
+            lines.lay_bundle(
+                rows, vectors(length, np.tile(np.linspace(0.3, 0.9, 5), (len(rows), 1)))
+            )
+        halo = WORLD.allreduce(len(lines.patch.points) - nodes.num_owned)
+        results.append((halo, lines.arrays.moments[FIRST_IN_BUNDLE:, rows]))
+    assert results[0][0] < 0.7 * results[1][0]
+    np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-9, atol=1e-9)
 
 
 @parallel

@@ -18,6 +18,7 @@ from ..._mesh.metric import determinants, local_axes
 from ..._mesh.nodes import Nodes
 from ..._mesh.touching import touch_distance
 from . import line_arrays
+from .far_ends import FarEnds
 from .line_slopes import LineSlopes
 from .planar_lines import PlanarTracer
 from .solid_lines import SolidTracer
@@ -31,6 +32,10 @@ _OTHER_BYTES_PER_NODE = {2: 1200, 3: 3000}
 _FIRST_REACH = 0.04
 # A line that outgrows the patch gets the part's true width, clipped to these times its length.
 _ROOM_TO_GROW = 1.1, 4.2
+# In the plane a rank fetches all cells around a node up to half that width. For a longer line it
+# fetches the whole mesh at once. But from so many ranks on, it fetches only the cells at the line's
+# ends, within this fraction of the width.
+_MANY_RANKS, _AROUND_ENDS = 5, 0.1
 # Tracing goes through the rows in batches, to bound its scratch memory and to notice Ctrl-C.
 _ROWS_PER_BATCH = 2**13
 
@@ -85,6 +90,7 @@ class Lines:
             sparse_zeros((*shape, d * (d + 1) // 2), np.float64, len(layout.base)),
         )
         self.changed: Mask = np.ones(num_rows, bool)
+        self._far: FarEnds | None = None
         self._ever_long, self._longest = np.zeros(num_rows, bool), np.zeros(num_rows)
         # The largest row sum bounds the norm of a symmetric matrix.
         reach = layout.length * np.abs(self.axes.T, order="C").sum(axis=0).max(axis=0)
@@ -111,9 +117,12 @@ class Lines:
     def _use_patch(self, reach: Floats) -> None:
         """Fetch the cells within this distance of each row. Collective."""
         nodes = self._nodes
-        self.patch = patch = Patch(nodes, nodes.padded(reach), self._extra_nodes)
+        beyond = self._far and self._far.region
+        self.patch = patch = Patch(nodes, nodes.padded(reach), self._extra_nodes, beyond)
         self.arrays.centres[:] = nodes.interior + patch.owned.start
         self._tracer = _TRACERS[nodes.dimension](patch, self.axes, self.to_local, self._noise)
+        if self._far and isinstance(self._tracer, PlanarTracer):
+            self._tracer.cut_only_at(self._far.boundary_nodes)
         self._slopes: LineSlopes | None = None
 
     def keep_only(self, rows: Indices, policy: line_arrays.Policy) -> None:
@@ -135,7 +144,8 @@ class Lines:
             self._ever_long[rows] = True
         ahead, (_, longest) = self._in_mesh(rows, arms)
         if nodes.comm.size > 1:
-            self._extend_patch(rows, self._with_margin(np.minimum(longest, nodes.diameter), rows))
+            needed = self._with_margin(np.minimum(longest, nodes.diameter), rows)
+            self._extend_patch(rows, ahead, needed)
         self._trace(rows, layout.first_in_bundle, ahead)
         self._longest[rows], self.changed[rows] = longest, True
 
@@ -143,15 +153,33 @@ class Lines:
         """The matrices M of all rows' lines in a slot."""
         return self._tracer.matrices(self.arrays.moments[slot])
 
-    def _extend_patch(self, rows: Indices, needed: Floats) -> None:
-        """Replace the patch if it does not reach as far as these rows need. Collective."""
-        nodes, d = self._nodes, self._nodes.dimension
+    def _extend_patch(self, rows: Indices, ahead: Floats, needed: Floats) -> None:
+        """Replace the patch unless it holds these bundles, of the lengths `needed`. Collective."""
+        nodes, comm, d = self._nodes, self._nodes.comm, self._nodes.dimension
         reach = self.patch.reach[nodes.interior]
-        is_whole = len(self.patch.cells) == nodes.num_global_cells
-        if not anywhere(nodes.comm, not is_whole and np.any(needed > reach[rows])):
-            return
-        width = np.sum(self.h_squared ** (d / 2)) ** (1 / d)
-        reach[rows] = np.maximum(reach[rows], needed * np.clip(width / needed, *_ROOM_TO_GROW))
+        width = float(np.sum(self.h_squared ** (d / 2)) ** (1 / d))
+        is_short = (needed > reach[rows]) & (len(self.patch.cells) < nodes.num_global_cells)
+        is_far = is_short & (needed > width / 2) & (d == 2 and comm.size >= _MANY_RANKS)
+        if must_grow := (is_short & ~is_far).any():
+            near, lengths = rows[~is_far], needed[~is_far]
+            room = lengths * np.clip(width / lengths, *_ROOM_TO_GROW)
+            if d == 2:
+                most = width / 2 if comm.size >= _MANY_RANKS else 2 * nodes.diameter
+                room[room > width / 2] = most
+            reach[near] = np.maximum(reach[near], room)
+        if anywhere(comm, is_far.any()):
+            if self._far is None:
+                self._far = FarEnds(nodes)
+                self._replace_patch(reach)
+                must_grow = False
+            assert isinstance(self._tracer, PlanarTracer)
+            ends = self._tracer.free_ends(rows[is_far], ahead[is_far], self.arrays.centres)
+            must_grow |= self._far.add(ends, _AROUND_ENDS * width)
+        if anywhere(comm, must_grow):
+            self._replace_patch(reach)
+
+    def _replace_patch(self, reach: Floats) -> None:
+        """Fetch a larger patch, and renumber the lines' vertices for it. Collective."""
         old = self.patch
         self._use_patch(reach)
         renumbered = self.patch.index_of(old)

@@ -78,6 +78,17 @@ class PlanarTracer:
         self._patch, self._to_local, self._noise = patch, to_local, noise
         self._tree = rays.facet_tree(patch.outline())
 
+    def cut_only_at(self, boundary_nodes: Indices) -> None:
+        """Let arms cross the patch's holes. It must hold all cells at these global nodes."""
+        self._tree = rays.facet_tree(self._patch.outline(boundary_nodes))
+
+    def free_ends(self, rows: Indices, ahead: Floats, centres: Indices) -> Floats:
+        """The ends of those arms of these rows' bundles that the boundary does not cut."""
+        x, arms = self._patch.points[centres[rows]], np.concatenate([ahead, -ahead], axis=1)
+        noise, to_local = self._noise[rows], self._to_local[rows]
+        cells = rays.cut_arms(self._tree, x, noise, to_local, arms, LAYOUT.bundle_size)
+        return np.asarray((x[:, None] + arms)[cells < 0])
+
     @cached_property
     def _grid(self) -> CellGrid:
         return CellGrid(self._patch.arrays)
