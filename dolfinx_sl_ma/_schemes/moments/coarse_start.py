@@ -109,7 +109,7 @@ def coarse_start(problem: NodalProblem, lines: Lines, adapt: Adapt) -> State | N
     nodes, is_plain = problem.nodes, problem.source.is_given and not problem.subgradients
     if nodes.dimension > 2 or nodes.num_global < _MIN_NODES or not is_plain:
         return None
-    flat_area = nodes.mean(1.0 * (~problem.source.positive & ~nodes.boundary))
+    flat_area = nodes.mean((~problem.source.positive & ~nodes.boundary).astype(np.float64))
     is_elliptic = flat_area < NEGLIGIBLE_AREA and nodes.num_global >= _MIN_NODES_IF_ELLIPTIC
     if not (is_elliptic or flat_area > _DEGENERATE_AREA):
         return None

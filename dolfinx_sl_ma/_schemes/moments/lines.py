@@ -117,7 +117,7 @@ class Lines:
     def _use_patch(self, reach: Floats) -> None:
         """Fetch the cells within this distance of each row. Collective."""
         nodes = self._nodes
-        beyond = self._far and self._far.region
+        beyond = self._far.region if self._far else None
         self.patch = patch = Patch(nodes, nodes.padded(reach), self._extra_nodes, beyond)
         self.arrays.centres[:] = nodes.interior + patch.owned.start
         self._tracer = _TRACERS[nodes.dimension](patch, self.axes, self.to_local, self._noise)
@@ -160,7 +160,7 @@ class Lines:
         width = float(np.sum(self.h_squared ** (d / 2)) ** (1 / d))
         is_short = (needed > reach[rows]) & (len(self.patch.cells) < nodes.num_global_cells)
         is_far = is_short & (needed > width / 2) & (d == 2 and comm.size >= _MANY_RANKS)
-        if must_grow := (is_short & ~is_far).any():
+        if must_grow := bool((is_short & ~is_far).any()):
             near, lengths = rows[~is_far], needed[~is_far]
             room = lengths * np.clip(width / lengths, *_ROOM_TO_GROW)
             if d == 2:
