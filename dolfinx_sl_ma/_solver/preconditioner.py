@@ -2,7 +2,8 @@
 
 ILU damps the errors that vary within a stencil's width. The smoother ones would take a number of
 iterations proportional to (domain size / width), so they are solved for on aggregates of nodes.
-Where those are many, they are aggregated in turn. This is aggregation multigrid.
+Where those are many, they are aggregated in turn. This is aggregation multigrid. Each level is
+a `PCMG` of two levels, since one `PCMG` cannot repeat its cycle on the coarse levels alone.
 """
 
 import math
@@ -19,7 +20,7 @@ from .._base.parallel import anywhere, reduced
 from .coarsening import Level, coarse_levels
 from .matrix import create_matrix
 from .options import preferring
-from .stages import Correction, Inverse, Sequential, SubsetCorrection
+from .smoother import SubsetCorrection
 from .subsets import find_links
 from .system import Aggregates, Columns, Unknowns
 
@@ -46,16 +47,21 @@ def stronger_settings(num_nodes: int, dimension: int) -> list[dict[str, Any]]:
 class Multilevel:
     """The context of a PETSc preconditioner of type "python". All collective."""
 
+    _correction: SubsetCorrection | None = None
+
     def __init__(self) -> None:
         self.forget()
 
     def forget(self) -> None:
         """Drop the PETSc objects, and leave them to the garbage collector. Not collective."""
+        if self._correction:  # PETSc still holds it, and would lose what it drops in a clean-up.
+            self._correction.__dict__.clear()
         self.__dict__.clear()
         self._made_for: tuple[Any, Any] = None, None
         self._levels: list[Level] = []
         self._prolongations: list[PETSc.Mat] = []
         self._owned: list[PETSc.Object] = []
+        self._needs_transpose = False
 
     def attach(self, ksp: PETSc.KSP) -> None:
         """Make this the preconditioner of a Krylov solver."""
@@ -94,10 +100,7 @@ class Multilevel:
         self._owned.append(item)
         return item
 
-    def _vectors(self, matrix: PETSc.Mat) -> list[PETSc.Vec]:
-        return [self._own(vector) for vector in matrix.createVecs()]
-
-    def _petsc_solver(self, matrix: PETSc.Mat, kind: str, prefix: str) -> Inverse:
+    def _petsc_solver(self, matrix: PETSc.Mat, kind: str, prefix: str) -> PETSc.PC:
         solver = self._own(PETSc.PC().create(matrix.comm))
         solver.setOptionsPrefix(prefix)
         solver.setType(kind)
@@ -112,34 +115,60 @@ class Multilevel:
         rows, grouped, entries = reduced(self._comm, [self._rows.shape[0], grouped, self._rows.nnz])
         return bool(2 * grouped > rows and entries < _ONE_LINE * rows)
 
-    def _across_ranks(self, smoother: Inverse) -> Inverse:
-        """Follow the block smoother by a solve for the rows that link ranks, which it ignores."""
+    def _smoother(self, depth: int, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
+        """ILU on each rank's block. On the mesh, a solve for the rows that link ranks follows."""
+        kind = "ilu" if self._comm.size == 1 else "bjacobi"
+        if depth:
+            return self._petsc_solver(matrix, kind, _PRIVATE)
+        with preferring(prefix, _MORE_FILL if self._follows_short_lines() else {}):
+            smoother = self._petsc_solver(matrix, kind, prefix + "fine_")
         if (links := self._links) is None:
             return smoother
         rows = self._own(create_matrix(self._comm, self._rows[links.chosen], self._columns))
         block = self._own(create_matrix(self._comm, links.block(self._rows), links))
         solver = self._petsc_solver(block, "asm", _PRIVATE)
-        return SubsetCorrection(smoother, links.chosen, rows, solver, self._vectors(block))
+        work = [self._own(vector) for vector in block.createVecs()]
+        self._correction = SubsetCorrection(smoother, links.chosen, rows, solver, work)
+        both = self._own(PETSc.PC().createPython(self._correction, comm=matrix.comm))
+        both.setOperators(matrix)
+        return both
 
-    def _cycle(self, depth: int, matrix: PETSc.Mat, rows: csr_array, prefix: str) -> Inverse:
+    def _repeat(self, ksp: PETSc.KSP, solver: PETSc.PC, passes: int) -> None:
+        """Make a part of a `PCMG` apply a solver so many times, each to the last residual."""
+        self._own(ksp).setType(PETSc.KSP.Type.RICHARDSON)
+        ksp.setNormType(PETSc.KSP.NormType.NONE)
+        ksp.setTolerances(max_it=passes)
+        ksp.setPC(solver)
+
+    def _cycle(self, depth: int, matrix: PETSc.Mat, rows: csr_array, prefix: str) -> PETSc.PC:
         """The multigrid cycle for the matrix that has been coarsened `depth` times."""
-        serial = self._comm.size == 1
-        if 0 < depth == len(self._levels):
-            return self._petsc_solver(matrix, "lu" if serial else "redundant", prefix + "coarse_")
-        kind = "ilu" if serial else "bjacobi"
-        if depth:
-            smoother = self._petsc_solver(matrix, kind, _PRIVATE)
-        else:
-            with preferring(prefix, _MORE_FILL if self._follows_short_lines() else {}):
-                smoother = self._petsc_solver(matrix, kind, prefix + "fine_")
-            smoother = self._across_ranks(smoother)
         if not self._levels:
-            return smoother
+            return self._smoother(depth, matrix, prefix)
+        if depth == len(self._levels):
+            kind = "lu" if self._comm.size == 1 else "redundant"
+            return self._petsc_solver(matrix, kind, prefix + "coarse_")
+        smoother = self._smoother(depth, matrix, prefix)
         rows = self._levels[depth].project(rows)
         coarse = self._own(create_matrix(self._comm, rows, self._levels[depth]))
         below = self._cycle(depth + 1, coarse, rows, prefix)
-        stages = [Correction(self._prolongations[depth], below, self._vectors(coarse)), smoother]
-        return Sequential(matrix, stages * (_COARSE_PASSES if depth else 1), self._vectors(matrix))
+
+        cycle = self._own(PETSc.PC().create(matrix.comm))
+        cycle.setType(PETSc.PC.Type.MG)
+        cycle.setOperators(matrix)
+        cycle.setMGLevels(2)
+        cycle.setMGInterpolation(1, self._prolongations[depth])
+        is_last = depth + 1 == len(self._levels)
+        self._repeat(cycle.getMGCoarseSolve(), below, 1 if is_last else _COARSE_PASSES)
+        # Both types make the same cycle. The cascade saves a residual, but has a wrong transpose.
+        if self._needs_transpose:
+            self._repeat(cycle.getMGSmootherUp(1), smoother, 1)
+            self._repeat(before := cycle.getMGSmootherDown(1), smoother, 0)
+            before.setInitialGuessNonzero(True)
+        else:
+            cycle.setMGType(PETSc.PC.MGType.KASKADE)
+            self._repeat(cycle.getMGSmoother(1), smoother, 1)
+        cycle.setUp()
+        return cycle
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Form and factorize all levels."""
@@ -155,21 +184,21 @@ class Multilevel:
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of `apply`, for Krylov methods such as BiCG."""
+        if not self._needs_transpose:
+            self._needs_transpose = True
+            self.setUp(pc)
         self._solver.applyTranspose(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe all levels."""
-        if viewer.getType() != PETSc.Viewer.Type.ASCII:
-            return
-        viewer.printfASCII("Multigrid on aggregates of nodes. Its levels, from the finest:\n")
-        viewer.pushASCIITab()
-        for solver in self._owned:
-            if isinstance(solver, PETSc.PC):
-                solver.view(viewer)
-        viewer.popASCIITab()
+        if viewer.getType() == PETSc.Viewer.Type.ASCII and self._owned:
+            viewer.printfASCII("Multigrid on aggregates of nodes:\n")
+            viewer.pushASCIITab()
+            self._solver.view(viewer)
+            viewer.popASCIITab()
 
     def reset(self, pc: PETSc.PC | None) -> None:
         """Free the factorizations."""
         for item in self._owned:
             item.destroy()
-        self._owned = []
+        self._owned, self._correction = [], None
