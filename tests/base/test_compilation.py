@@ -18,6 +18,8 @@ from dolfinx_sl_ma import MeshMover, MongeAmpereProblem, PointMasses, TransportP
 from dolfinx_sl_ma._mesh.decimation import Decimation
 from dolfinx_sl_ma._mesh.metric import local_axes
 from dolfinx_sl_ma._mesh.nodes import Nodes
+from dolfinx_sl_ma._schemes.moments.lines import Lines
+from dolfinx_sl_ma._schemes.moments.operator import MomentOperator
 from helpers import SMOOTH, WORLD, domain, p1, serial, square
 
 pytestmark = serial
@@ -235,6 +237,9 @@ def test_each_kernel_has_one_signature():
     nodes = Nodes(p1(square(8)).function_space)
     coarser = Decimation(nodes, local_axes(nodes)[1])
     coarser.interpolated(coarser.coarse.x[: coarser.coarse.num_owned])
+    operator = MomentOperator(nodes, Lines(nodes))
+    for node in range(2):  # The second time, few values have changed.
+        operator.evaluate(1.0 * (operator.patch.global_index == node), np.ones(nodes.num_owned))
     counts = {
         item: len(item.signatures)
         for module in pkgutil.walk_packages(dolfinx_sl_ma.__path__, "dolfinx_sl_ma.")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dolfinx_sl_ma._mesh import walks
+from dolfinx_sl_ma._schemes.moments.operator import MomentOperator
 from dolfinx_sl_ma._schemes.moments.planar_lines import FIRST_IN_BUNDLE
 from helpers import (
     DOMAINS,
@@ -39,6 +40,18 @@ def ends(lines):
     offsets, weights = offsets_and_weights(lines)
     weights = weights.reshape(-1, 2, 3, 1)
     return (weights * offsets.reshape(-1, 2, 3, 2)).sum(axis=2) / weights.sum(axis=2)
+
+
+def test_a_change_at_a_few_nodes_reaches_every_row_that_reads_them():
+    rng = np.random.default_rng(0)
+    nodes, lines = random_lines(from_arrays(*slit(30, jitter=0.2)), rng)
+    v, f = (lines.patch.points**2).sum(axis=1), np.zeros(nodes.num_owned)
+    operator = MomentOperator(nodes, lines)
+    before = operator.evaluate(v, f)[0]
+    v = v - 0.3 * (lines.patch.global_index % 97 == 0)
+    updated = operator.evaluate(v, f)[0]
+    assert WORLD.allreduce(np.sum(updated != before)) > 100
+    np.testing.assert_array_equal(updated, MomentOperator(nodes, lines).evaluate(v, f)[0])
 
 
 @pytest.mark.parametrize("stretch", [1, 100])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats, Indices
+from ..._base.arrays import Floats, Indices, Mask
 from ..._base.jit import inlined, kernel
 
 # A singular M gets this times its trace as its least eigenvalue, so its root has a derivative.
@@ -147,6 +147,19 @@ def tabulate(
             table[slot, size] = _difference(vertices, weights, slot, row, u, at, d)
             for k in range(size):
                 table[slot, k] = moments[slot, np.uint64(row), k]
+
+
+@kernel
+def mark_readers(lines: LineArrays, nodes: Mask, rows: Mask) -> None:
+    """Mark the `rows` whose differences read one of the marked `nodes`."""
+    centres, used, vertices = lines.centres, lines.used, lines.vertices
+    for row in range(len(rows)):
+        reads = rows[row] | nodes[centres[row]]
+        for slot in range(len(vertices)):
+            if used[row] >> slot & 1:
+                for k in range(vertices.shape[2]):
+                    reads |= nodes[np.uint32(vertices[slot, row, k])]
+        rows[row] = reads
 
 
 @kernel

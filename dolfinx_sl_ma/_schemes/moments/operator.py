@@ -14,6 +14,7 @@ from ..._mesh.halo import Patch
 from ..._mesh.metric import determinants
 from ..._mesh.nodes import Nodes
 from ..._solver.system import AGGREGATE_SIZE, Aggregates
+from .line_arrays import mark_readers
 from .lines import Lines
 from .planar_enrichment import PlanarEnrichment
 from .solid_enrichment import SolidEnrichment
@@ -37,6 +38,7 @@ class MomentOperator:
         self.enrichment = kind(nodes, lines)
         self._policy = self.enrichment.policy
         self._v = self.f = np.empty(0)
+        self._v_numbers = lines.patch.global_index
 
     @property
     def patch(self) -> Patch:
@@ -47,11 +49,23 @@ class MomentOperator:
         """H and its derivative by f."""
         nodes, lines, policy = self.nodes, self.lines, self._policy
         f = f[nodes.interior] * lines.h_squared
-        if not (np.array_equal(v, self._v) and np.array_equal(f, self.f)):
+        if len(self._v) and np.array_equal(f, self.f):
+            self._mark_changes(v)
+        else:
             lines.changed[:] = True
-        self._v, self.f = v, f
+        self._v, self._v_numbers, self.f = v, self.patch.global_index, f
         self.update_policy(v, np.flatnonzero(lines.changed))
         return nodes.padded(policy.value), nodes.padded(policy.root * lines.h_squared)
+
+    def _mark_changes(self, v: Floats) -> None:
+        """Mark the rows that see a change since the last v, which may be on a smaller patch."""
+        differs, is_same = np.zeros(len(v), bool), len(v) == len(self._v)
+        old = slice(None) if is_same else self.patch.global_index.searchsorted(self._v_numbers)
+        differs[old] = v[old] != self._v
+        if 2 * (count := np.count_nonzero(differs)) > len(self.f):
+            self.lines.changed[:] = True
+        elif count:
+            mark_readers(self.lines.arrays, differs, self.lines.changed)
 
     def update_policy(self, v: Floats, rows: Indices) -> None:
         """Maximize H anew in those of these rows that are marked as changed."""
