@@ -1,4 +1,4 @@
-"""A degenerate problem starts from a coarser mesh, in fewer steps and at no loss of accuracy."""
+"""A large problem starts from a coarser mesh, in fewer steps and at no loss of accuracy."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,18 @@ from dolfinx_sl_ma._mesh.decimation import Decimation
 from dolfinx_sl_ma._mesh.metric import local_axes
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._schemes.moments import coarse_start
-from helpers import WORLD, from_arrays, grid, p1, parallel, random_delaunay, slit, solved, square
+from helpers import (
+    SMOOTH,
+    WORLD,
+    from_arrays,
+    grid,
+    p1,
+    parallel,
+    random_delaunay,
+    slit,
+    solved,
+    square,
+)
 from support.measures import interpolation_error, max_error
 from support.standard import kink
 
@@ -44,7 +55,8 @@ def both(monkeypatch):
 
     def solve(msh, **data):
         without = solved(msh, **data)
-        monkeypatch.setattr(coarse_start, "_MIN_NODES", msh.topology.index_map(0).size_global)
+        for name in ("_MIN_NODES", "_MIN_NODES_IF_ELLIPTIC"):
+            monkeypatch.setattr(coarse_start, name, msh.topology.index_map(0).size_global)
         return without, solved(msh, **data)
 
     return solve
@@ -55,6 +67,17 @@ def test_fewer_steps_and_the_same_error(both, exact):
     (_, before), (u, after) = both(square(80), det=0, g=exact)
     assert after.newton_iterations < 0.8 * before.newton_iterations
     assert max_error(u, exact) < 1.2 * interpolation_error(u, exact)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_an_elliptic_problem_has_the_same_solution_in_fewer_steps(both, jitter):
+    msh = from_arrays(*slit(80, jitter=jitter))
+    (old, before), (new, after) = both(msh, det=SMOOTH.det, g=SMOOTH.u)
+    assert after.newton_iterations < before.newton_iterations
+    if jitter:  # A few nodes have bundles, which depend on the way to the solution.
+        assert max_error(new, SMOOTH.u) == pytest.approx(max_error(old, SMOOTH.u), rel=0.05)
+    else:
+        np.testing.assert_allclose(new.x.array, old.x.array, rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["g", "obstacle"])

@@ -64,6 +64,18 @@ def test_masses_and_moments_are_those_of_the_points_that_each_site_wins(d):
     assert everywhere(computed - expected[mine]) < {2: 3e-5, 3: 2e-4}[d]
 
 
+def test_remembered_neighbours_change_no_cell():
+    rng = np.random.default_rng(3)
+    sites, noise = rng.uniform(size=(300, 2)), rng.normal(size=(2, 300))
+    used, mine = distributed(sites)
+    # New heights give new neighbours, and empty cells. The same heights again need no search.
+    for size, side in zip([0, 0, 3e-3, 3e-3, 1e-4], range(3, 8), strict=True):
+        heights = (paraboloid(sites) + size * noise[int(size > 1e-3)])[mine]
+        sums = RunningSums.of(random_pixels((side, side)), np.ones(2))
+        fresh = distributed(sites)[0].cells(heights, sums).masses
+        assert everywhere(used.cells(heights, sums).masses - fresh) < 1e-12
+
+
 @pytest.mark.parametrize(("d", "n", "pixels"), [(2, 40, 16), (2, 32, 64), (3, 20, 16), (3, 8, 32)])
 def test_a_lattice_whose_facets_lie_between_pixels(d, n, pixels):
     diagram, _ = distributed(lattice(n, d))
