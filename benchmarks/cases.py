@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 from dolfinx import fem, mesh
+from matplotlib.cbook import get_sample_data
 
 import demo_nonconvex_lshape as nonconvex
 import demo_quartic_lshape as quartic
-from dolfinx_sl_ma import MongeAmpereProblem, TransportProblem, mesh_size
+from dolfinx_sl_ma import MongeAmpereProblem, Picture, TransportProblem, mesh_size
 from support.measures import max_error
 from support.meshes import lshape
 from support.standard import SOLID, STANDARD, Standard
@@ -21,7 +22,7 @@ from support.transports import WAVY
 class Case(NamedTuple):
     """A mesh by its level of refinement, and data. Level 6 has about 169,000 nodes, or 40³ cubes.
 
-    `error` is the relative one of a solution.
+    The photograph then has 256² squares. `error` is the relative one of a solution.
     """
 
     mesh: Callable[[int], mesh.Mesh]
@@ -29,8 +30,8 @@ class Case(NamedTuple):
     error: Callable[[fem.Function], float]
 
 
-def _square(level: int) -> mesh.Mesh:
-    n = round(410 * 2.0 ** (level - 6))
+def _square(level: int, side: int = 410) -> mesh.Mesh:
+    n = round(side * 2.0 ** (level - 6))
     return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 
 
@@ -49,10 +50,17 @@ CASES = {
     "nonconvex_lshape": Case(lshape, {"f": 0, "g": nonconvex.g}, nonconvex.error),
     "smooth": _known(_square, STANDARD["smooth"]),
     "kink": _known(_square, STANDARD["kink"]),
+    # Its solution is not known. It is singular along the sides.
+    "det = 1, g = 0": Case(_square, {"det": 1, "g": 0}, lambda u: math.nan),
     "smooth, 3D": _known(_cube, SOLID["smooth"]),
     # Only its map is known.
     "wavy square": Case(
         lambda level: WAVY.mesh(2.0 ** (6 - level) / 383), WAVY.data, lambda u: math.nan
+    ),
+    "photograph": Case(
+        partial(_square, side=256),
+        {"source": 1, "target": Picture.open(get_sample_data("grace_hopper.jpg", asfileobj=False))},
+        lambda u: math.nan,
     ),
 }
 

@@ -24,7 +24,8 @@ def count(name: str, m: int | None) -> tuple[list[list[int]], int, int]:
     comm = MPI.COMM_WORLD
     # Partition the fine mesh itself, as a user's mesh would be, not the 58 nodes behind it.
     msh = meshes.distribute(lambda: _arrays(6))
-    small, data = CASES[name].mesh(4), CASES[name].data
+    small, data = CASES[name].mesh(4 if m else 6), CASES[name].data
+    # This loads the kernels, those of the coarse start among them.
     solved(unknown(small), **data, **paper_stencil(small, m and 2))
     u, stencil = unknown(msh), paper_stencil(msh, m)
     with harness.added_memory() as peak, MongeAmpereProblem(u, **data, **stencil) as problem:

@@ -43,7 +43,8 @@ def measure(
 ) -> dict[str, Any]:
     """Medians of alternating solves and Poisson solves, and the memory of the first solve."""
     case = CASES[name]
-    small = unknown(case.mesh(4))
+    # On a coarser mesh the default scheme would not load the kernels of its coarse start.
+    small = unknown(case.mesh(4 if m else 6))
     solved(small, **case.data, **paper_stencil(small.function_space.mesh, m and 2, clipping))
     poisson(small.function_space)
 
@@ -77,9 +78,11 @@ def against_poisson(page: Page, folder: Path) -> None:
         ("quartic_lshape", None, "one-sided", REPEATS),
         ("smooth", None, "one-sided", 3),
         ("nonconvex_lshape", None, "one-sided", 3),
-        ("kink", None, "one-sided", 1),
+        ("kink", None, "one-sided", 3),
+        ("det = 1, g = 0", None, "one-sided", 1),
         ("smooth, 3D", None, "one-sided", 3),
         ("wavy square", None, "one-sided", 3),
+        ("photograph", None, "one-sided", 3),
         ("quartic_lshape", 8, "one-sided", REPEATS),
         ("nonconvex_lshape", 64, "one-sided", REPEATS),
         ("nonconvex_lshape", 64, "symmetric", 3),
@@ -110,18 +113,20 @@ def mesh_checks(page: Page, folder: Path) -> None:
 def two_ranks(page: Page, folder: Path) -> None:
     """The speed-up on a second core, and the most that this machine gives for the same work."""
 
-    def time(ranks: int) -> float:
-        return isolated(measure, "quartic_lshape", 6, None, "one-sided", 3, False, ranks=ranks)[
-            "seconds"
-        ]
+    def time(name: str, ranks: int) -> float:
+        return isolated(measure, name, 6, None, "one-sided", 2, False, ranks=ranks)["seconds"]
 
     header = "1 rank, s", "2 ranks, s", "speed-up", "two separate solves at once, s", "their gain"
-    page.table("quartic_lshape with defaults, on two ranks", *header)
-    with ThreadPoolExecutor(2) as pool:
-        # Alternating runs even out the machine's changing load.
-        runs = [[time(1), time(2), np.mean(list(pool.map(time, [1, 1])))] for _ in range(3)]
-    one, two, separate = np.median(runs, axis=0)
-    page.row(*(f"{x:.2f}" for x in (one, two, one / two, separate, 2 * one / separate)))
+    page.table("With defaults, on two ranks", "case", *header)
+    for name in ("quartic_lshape", "photograph"):
+        with ThreadPoolExecutor(2) as pool:
+            # Alternating runs even out the machine's changing load.
+            runs = [
+                [time(name, 1), time(name, 2), np.mean(list(pool.map(time, [name] * 2, [1] * 2)))]
+                for _ in range(3)
+            ]
+        one, two, separate = np.median(runs, axis=0)
+        page.row(name, *(f"{x:.2f}" for x in (one, two, one / two, separate, 2 * one / separate)))
 
 
 def growth(page: Page, folder: Path) -> None:
