@@ -133,12 +133,36 @@ class Multilevel:
         both.setOperators(matrix)
         return both
 
-    def _repeat(self, ksp: PETSc.KSP, solver: PETSc.PC, passes: int) -> None:
-        """Make a part of a `PCMG` apply a solver so many times, each to the last residual."""
-        self._own(ksp).setType(PETSc.KSP.Type.RICHARDSON)
-        ksp.setNormType(PETSc.KSP.NormType.NONE)
-        ksp.setTolerances(max_it=passes)
-        ksp.setPC(solver)
+    def _two_levels(
+        self, smoother: PETSc.PC, below: PETSc.PC, depth: int, matrix: PETSc.Mat
+    ) -> PETSc.PC:
+        """A correction by the solver `below`, and then the smoother. Both are ready for use."""
+        cycle = self._own(PETSc.PC().create(matrix.comm))
+        cycle.setOptionsPrefix(_PRIVATE)
+        cycle.setType(PETSc.PC.Type.MG)
+        cycle.setOperators(matrix)
+        cycle.setMGLevels(2)
+        cycle.setMGInterpolation(1, self._prolongations[depth])
+        passes = _COARSE_PASSES if depth + 1 < len(self._levels) else 1
+        parts = [(cycle.getMGCoarseSolve(), below, passes)]
+        # Both types make the same cycle. The cascade saves a residual, but has a wrong transpose.
+        if self._needs_transpose:
+            after, before = cycle.getMGSmootherUp(1), cycle.getMGSmootherDown(1)
+            before.setInitialGuessNonzero(True)
+            parts += [(before, smoother, 0), (after, smoother, 1)]
+        else:
+            cycle.setMGType(PETSc.PC.MGType.KASKADE)
+            parts += [(cycle.getMGSmoother(1), smoother, 1)]
+        for ksp, solver, passes in parts:
+            self._own(ksp).setType(PETSc.KSP.Type.RICHARDSON)
+            ksp.setNormType(PETSc.KSP.NormType.NONE)
+            ksp.setTolerances(max_it=passes)
+            ksp.setOperators(*map(self._own, solver.getOperators()))
+            self._own(ksp.getPC()).setType(PETSc.PC.Type.NONE)
+        cycle.setUp()  # It would make our solvers read their options again, so they come after it.
+        for ksp, solver, _ in parts:
+            ksp.setPC(solver)
+        return cycle
 
     def _cycle(self, depth: int, matrix: PETSc.Mat, rows: csr_array, prefix: str) -> PETSc.PC:
         """The multigrid cycle for the matrix that has been coarsened `depth` times."""
@@ -151,24 +175,7 @@ class Multilevel:
         rows = self._levels[depth].project(rows)
         coarse = self._own(create_matrix(self._comm, rows, self._levels[depth]))
         below = self._cycle(depth + 1, coarse, rows, prefix)
-
-        cycle = self._own(PETSc.PC().create(matrix.comm))
-        cycle.setType(PETSc.PC.Type.MG)
-        cycle.setOperators(matrix)
-        cycle.setMGLevels(2)
-        cycle.setMGInterpolation(1, self._prolongations[depth])
-        is_last = depth + 1 == len(self._levels)
-        self._repeat(cycle.getMGCoarseSolve(), below, 1 if is_last else _COARSE_PASSES)
-        # Both types make the same cycle. The cascade saves a residual, but has a wrong transpose.
-        if self._needs_transpose:
-            self._repeat(cycle.getMGSmootherUp(1), smoother, 1)
-            self._repeat(before := cycle.getMGSmootherDown(1), smoother, 0)
-            before.setInitialGuessNonzero(True)
-        else:
-            cycle.setMGType(PETSc.PC.MGType.KASKADE)
-            self._repeat(cycle.getMGSmoother(1), smoother, 1)
-        cycle.setUp()
-        return cycle
+        return self._two_levels(smoother, below, depth, matrix)
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Form and factorize all levels."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 from scipy.sparse import random_array
 
 from dolfinx_sl_ma import MongeAmpereProblem
@@ -106,6 +107,18 @@ def test_a_weak_smoother_leaves_the_coarse_levels_alone(monkeypatch):
     monkeypatch.setattr(coarsening, "_MAX_COARSEST", 10)
     options = {"fine_pc_type": "none", "ksp_max_it": 200}
     assert solved(square(48), **DATA, petsc_options=options)[1].converged
+
+
+def test_options_for_another_multigrid_do_not_reach_ours():
+    usual, database = solved(square(48), **DATA)[1], PETSc.Options()
+    others = {"mg_levels_ksp_max_it": 5, "mg_coarse_ksp_type": "absent"}
+    try:
+        for name, value in others.items():
+            database[name] = value
+        assert solved(square(48), **DATA)[1].linear_iterations == usual.linear_iterations
+    finally:
+        for name in others:
+            del database[name]
 
 
 @parallel
