@@ -2,8 +2,7 @@
 
 ILU damps the errors that vary within a stencil's width. The smoother ones would take a number of
 iterations proportional to (domain size / width), so they are solved for on aggregates of nodes.
-Where those are many, they are aggregated in turn. This is aggregation multigrid. Each level is
-a `PCMG` of two levels, since one `PCMG` cannot repeat its cycle on the coarse levels alone.
+Where those are many, they are aggregated in turn. This is aggregation multigrid.
 """
 
 import math
@@ -20,7 +19,7 @@ from .._base.parallel import anywhere, reduced
 from .coarsening import Level, coarse_levels
 from .matrix import create_matrix
 from .options import preferring
-from .smoother import SubsetCorrection
+from .stages import Correction, Inverse, Sequential, SubsetCorrection
 from .subsets import find_links
 from .system import Aggregates, Columns, Unknowns
 
@@ -47,21 +46,16 @@ def stronger_settings(num_nodes: int, dimension: int) -> list[dict[str, Any]]:
 class Multilevel:
     """The context of a PETSc preconditioner of type "python". All collective."""
 
-    _correction: SubsetCorrection | None = None
-
     def __init__(self) -> None:
         self.forget()
 
     def forget(self) -> None:
         """Drop the PETSc objects, and leave them to the garbage collector. Not collective."""
-        if self._correction:  # PETSc still holds it, and would lose what it drops in a clean-up.
-            self._correction.__dict__.clear()
         self.__dict__.clear()
         self._made_for: tuple[Any, Any] = None, None
         self._levels: list[Level] = []
         self._prolongations: list[PETSc.Mat] = []
         self._owned: list[PETSc.Object] = []
-        self._needs_transpose = False
 
     def attach(self, ksp: PETSc.KSP) -> None:
         """Make this the preconditioner of a Krylov solver."""
@@ -100,7 +94,10 @@ class Multilevel:
         self._owned.append(item)
         return item
 
-    def _petsc_solver(self, matrix: PETSc.Mat, kind: str, prefix: str) -> PETSc.PC:
+    def _vectors(self, matrix: PETSc.Mat) -> list[PETSc.Vec]:
+        return [self._own(vector) for vector in matrix.createVecs()]
+
+    def _petsc_solver(self, matrix: PETSc.Mat, kind: str, prefix: str) -> Inverse:
         solver = self._own(PETSc.PC().create(matrix.comm))
         solver.setOptionsPrefix(prefix)
         solver.setType(kind)
@@ -115,67 +112,34 @@ class Multilevel:
         rows, grouped, entries = reduced(self._comm, [self._rows.shape[0], grouped, self._rows.nnz])
         return bool(2 * grouped > rows and entries < _ONE_LINE * rows)
 
-    def _smoother(self, depth: int, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
-        """ILU on each rank's block. On the mesh, a solve for the rows that link ranks follows."""
-        kind = "ilu" if self._comm.size == 1 else "bjacobi"
-        if depth:
-            return self._petsc_solver(matrix, kind, _PRIVATE)
-        with preferring(prefix, _MORE_FILL if self._follows_short_lines() else {}):
-            smoother = self._petsc_solver(matrix, kind, prefix + "fine_")
+    def _across_ranks(self, smoother: Inverse) -> Inverse:
+        """Follow the block smoother by a solve for the rows that link ranks, which it ignores."""
         if (links := self._links) is None:
             return smoother
         rows = self._own(create_matrix(self._comm, self._rows[links.chosen], self._columns))
         block = self._own(create_matrix(self._comm, links.block(self._rows), links))
         solver = self._petsc_solver(block, "asm", _PRIVATE)
-        work = [self._own(vector) for vector in block.createVecs()]
-        self._correction = SubsetCorrection(smoother, links.chosen, rows, solver, work)
-        both = self._own(PETSc.PC().createPython(self._correction, comm=matrix.comm))
-        both.setOperators(matrix)
-        return both
+        return SubsetCorrection(smoother, links.chosen, rows, solver, self._vectors(block))
 
-    def _two_levels(
-        self, smoother: PETSc.PC, below: PETSc.PC, depth: int, matrix: PETSc.Mat
-    ) -> PETSc.PC:
-        """A correction by the solver `below`, and then the smoother. Both are ready for use."""
-        cycle = self._own(PETSc.PC().create(matrix.comm))
-        cycle.setOptionsPrefix(_PRIVATE)
-        cycle.setType(PETSc.PC.Type.MG)
-        cycle.setOperators(matrix)
-        cycle.setMGLevels(2)
-        cycle.setMGInterpolation(1, self._prolongations[depth])
-        passes = _COARSE_PASSES if depth + 1 < len(self._levels) else 1
-        parts = [(cycle.getMGCoarseSolve(), below, passes)]
-        # Both types make the same cycle. The cascade saves a residual, but has a wrong transpose.
-        if self._needs_transpose:
-            after, before = cycle.getMGSmootherUp(1), cycle.getMGSmootherDown(1)
-            before.setInitialGuessNonzero(True)
-            parts += [(before, smoother, 0), (after, smoother, 1)]
-        else:
-            cycle.setMGType(PETSc.PC.MGType.KASKADE)
-            parts += [(cycle.getMGSmoother(1), smoother, 1)]
-        for ksp, solver, passes in parts:
-            self._own(ksp).setType(PETSc.KSP.Type.RICHARDSON)
-            ksp.setNormType(PETSc.KSP.NormType.NONE)
-            ksp.setTolerances(max_it=passes)
-            ksp.setOperators(*map(self._own, solver.getOperators()))
-            self._own(ksp.getPC()).setType(PETSc.PC.Type.NONE)
-        cycle.setUp()  # It would make our solvers read their options again, so they come after it.
-        for ksp, solver, _ in parts:
-            ksp.setPC(solver)
-        return cycle
-
-    def _cycle(self, depth: int, matrix: PETSc.Mat, rows: csr_array, prefix: str) -> PETSc.PC:
+    def _cycle(self, depth: int, matrix: PETSc.Mat, rows: csr_array, prefix: str) -> Inverse:
         """The multigrid cycle for the matrix that has been coarsened `depth` times."""
+        serial = self._comm.size == 1
+        if 0 < depth == len(self._levels):
+            return self._petsc_solver(matrix, "lu" if serial else "redundant", prefix + "coarse_")
+        kind = "ilu" if serial else "bjacobi"
+        if depth:
+            smoother = self._petsc_solver(matrix, kind, _PRIVATE)
+        else:
+            with preferring(prefix, _MORE_FILL if self._follows_short_lines() else {}):
+                smoother = self._petsc_solver(matrix, kind, prefix + "fine_")
+            smoother = self._across_ranks(smoother)
         if not self._levels:
-            return self._smoother(depth, matrix, prefix)
-        if depth == len(self._levels):
-            kind = "lu" if self._comm.size == 1 else "redundant"
-            return self._petsc_solver(matrix, kind, prefix + "coarse_")
-        smoother = self._smoother(depth, matrix, prefix)
+            return smoother
         rows = self._levels[depth].project(rows)
         coarse = self._own(create_matrix(self._comm, rows, self._levels[depth]))
         below = self._cycle(depth + 1, coarse, rows, prefix)
-        return self._two_levels(smoother, below, depth, matrix)
+        stages = [Correction(self._prolongations[depth], below, self._vectors(coarse)), smoother]
+        return Sequential(matrix, stages * (_COARSE_PASSES if depth else 1), self._vectors(matrix))
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Form and factorize all levels."""
@@ -191,21 +155,21 @@ class Multilevel:
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of `apply`, for Krylov methods such as BiCG."""
-        if not self._needs_transpose:
-            self._needs_transpose = True
-            self.setUp(pc)
         self._solver.applyTranspose(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe all levels."""
-        if viewer.getType() == PETSc.Viewer.Type.ASCII and self._owned:
-            viewer.printfASCII("Multigrid on aggregates of nodes:\n")
-            viewer.pushASCIITab()
-            self._solver.view(viewer)
-            viewer.popASCIITab()
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        viewer.printfASCII("Multigrid on aggregates of nodes. Its levels, from the finest:\n")
+        viewer.pushASCIITab()
+        for solver in self._owned:
+            if isinstance(solver, PETSc.PC):
+                solver.view(viewer)
+        viewer.popASCIITab()
 
     def reset(self, pc: PETSc.PC | None) -> None:
         """Free the factorizations."""
         for item in self._owned:
             item.destroy()
-        self._owned, self._correction = [], None
+        self._owned = []

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from petsc4py import PETSc
 from scipy.sparse import random_array
 
 from dolfinx_sl_ma import MongeAmpereProblem
@@ -13,7 +12,7 @@ from dolfinx_sl_ma._schemes.moments import subdomain
 from dolfinx_sl_ma._solver import coarsening
 from dolfinx_sl_ma._solver.matrix import create_matrix, empty_matrix, fill_matrix
 from dolfinx_sl_ma._solver.system import Aggregates
-from helpers import SMOOTH, WORLD, p1, parallel, solved, square
+from helpers import SMOOTH, WORLD, p1, parallel, serial, solved, square
 
 DATA = {"det": SMOOTH.det, "g": SMOOTH.u}
 
@@ -109,16 +108,17 @@ def test_a_weak_smoother_leaves_the_coarse_levels_alone(monkeypatch):
     assert solved(square(48), **DATA, petsc_options=options)[1].converged
 
 
-def test_options_for_another_multigrid_do_not_reach_ours():
-    usual, database = solved(square(48), **DATA)[1], PETSc.Options()
-    others = {"mg_levels_ksp_max_it": 5, "mg_coarse_ksp_type": "absent"}
-    try:
-        for name, value in others.items():
-            database[name] = value
-        assert solved(square(48), **DATA)[1].linear_iterations == usual.linear_iterations
-    finally:
-        for name in others:
-            del database[name]
+class FailingSmoother:
+    def apply(self, pc, x, y):
+        raise ZeroDivisionError
+
+
+@serial
+def test_an_error_in_the_smoother_is_raised_and_harms_no_later_solve():
+    options = {"fine_pc_type": "python", "fine_pc_python_type": f"{__name__}.FailingSmoother"}
+    with pytest.raises(ZeroDivisionError):
+        solved(square(48), **DATA, petsc_options=options)
+    assert solved(square(48), **DATA)[1].converged
 
 
 @parallel
