@@ -20,7 +20,7 @@ def format_point(point: Iterable[float]) -> str:
 
 
 def distinct(numbers: Indices) -> Indices:
-    """The same as `np.unique`, whose hashing is up to 50 times slower than this sort."""
+    """The sorted integers that occur. `np.unique` hashes them, which is up to 50 times slower."""
     ordered = np.sort(numbers, axis=None)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
 

@@ -67,7 +67,9 @@ def _collapse(
     """
     offsets, star = around
     valence = np.diff(offsets)
-    room = max(valence)
+    room = max(valence) if len(valence) else 0
+    # For each cell at a node, the side across: its ends' coordinates in `ring`. In `ends` their
+    # numbers, the cell's, and the node's corner in it.
     ring, ends = np.empty((room, 4)), np.empty((room, 4), np.int32)
     gone, weights, num_gone = np.empty((len(can_go), 4), np.int32), np.empty((len(can_go), 3)), 0
     for node in range(len(can_go)):

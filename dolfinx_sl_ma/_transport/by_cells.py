@@ -16,6 +16,7 @@ from .inverse import InverseMap, fitted_jacobians
 from .solution import Solution
 
 _NOT_HIGH_ORDER = False, "the cell scheme has no boundary condition"
+# With more, blurring would be a large part of a check.
 _MANY_PIXELS = 2**20
 
 

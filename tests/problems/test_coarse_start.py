@@ -1,7 +1,10 @@
 """A large problem starts from a coarser mesh, in fewer steps and at no loss of accuracy."""
 
+import basix.ufl
 import numpy as np
 import pytest
+import ufl
+from dolfinx import graph, mesh
 
 from dolfinx_sl_ma._mesh.decimation import Decimation
 from dolfinx_sl_ma._mesh.metric import local_axes
@@ -39,13 +42,13 @@ MESHES = {
 @pytest.mark.parametrize("name", MESHES)
 def test_the_coarse_mesh_fills_the_domain_and_carries_planes(name):
     nodes = Nodes(p1(from_arrays(*MESHES[name]())).function_space)
-    mesh = Decimation(nodes, local_axes(nodes)[1])
-    coarse = mesh.coarse
+    decimation = Decimation(nodes, local_axes(nodes)[1])
+    coarse = decimation.coarse
     assert coarse.num_global < nodes.num_global / 3
     assert coarse.boundary.sum() == nodes.boundary.sum()
     # The sizes have no signs, so a cell that had flipped would add to the sum.
     assert coarse.cell_sizes.sum() == pytest.approx(nodes.cell_sizes.sum(), rel=1e-12)
-    x = mesh.interpolated(coarse.x[: coarse.num_owned])
+    x = decimation.interpolated(coarse.x[: coarse.num_owned])
     np.testing.assert_allclose(x, nodes.x[: nodes.num_owned], rtol=0, atol=1e-12)
 
 
@@ -80,12 +83,49 @@ def test_an_elliptic_problem_has_the_same_solution_in_fewer_steps(both, jitter):
         np.testing.assert_allclose(new.x.array, old.x.array, rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["g", "obstacle"])
-def test_gaps_and_obstacles_are_as_low_as_before(both, name):
-    data = {name: lambda x: np.sin(5 * x[0] + 1) + np.cos(4 * x[1] - 2 * x[0])}
-    (old, _), (new, _) = both(from_arrays(*grid(80, jitter=0.2)), det=0, **data)
+def test_a_gap_is_as_low_as_before(both):
+    def g(x):
+        return np.sin(5 * x[0] + 1) + np.cos(4 * x[1] - 2 * x[0])
+
+    (old, _), (new, _) = both(from_arrays(*grid(80, jitter=0.2)), det=0, g=g)
     # Both lie above the convex envelope, so the lower is the better.
     assert WORLD.allreduce((new.x.array - old.x.array).mean()) / WORLD.size < 0.5 / 80**2
+
+
+def radius(x):
+    return np.hypot(x[0] - 0.5, x[1] - 0.5)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"det": 0, "g": 0, "obstacle": lambda x: -1.0 * (radius(x) < 0.03)},
+        {"det": lambda x: np.maximum(radius(x) - 0.45, 0), "g": 0},
+    ],
+    ids=["a narrow dip", "a flat patch"],
+)
+def test_there_is_none_where_it_would_lose_accuracy(both, data):
+    (old, _), (new, _) = both(square(60), **data)
+    np.testing.assert_array_equal(new.x.array, old.x.array)
+
+
+@parallel
+@pytest.mark.parametrize("det", [0, 1])
+def test_a_rank_without_cells(both, det):
+    def to_the_last_rank(*_):
+        ranks = graph.adjacencylist(np.full((len(cells), 1), WORLD.size - 1, np.int32))
+        return getattr(ranks, "_cpp_object", ranks)
+
+    points, cells = (a[: None if WORLD.rank == 0 else 0] for a in grid(60))
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    msh = mesh.create_mesh(WORLD, cells=cells, x=points, e=element, partitioner=to_the_last_rank)
+
+    def exact(x):
+        return (x[0] ** 2 + det * x[1] ** 2) / 2
+
+    (_, before), (u, after) = both(msh, det=det, g=exact)
+    assert after.newton_iterations < before.newton_iterations
+    assert max_error(u, exact) < 1.2 * interpolation_error(u, exact)
 
 
 @parallel

@@ -59,7 +59,8 @@ class Adaptation:
             self._start_from(state)
             if self._is_solved_by(state):
                 return self._equation, self._v
-        if not (state and self._step_from_guess(state)) and not self._step_from_coarse_mesh():
+        has_begun = state is not None and self._step_from_guess(state)
+        if not has_begun and not self._step_from_coarse_mesh():
             self._poisson_step()
 
         levels_done = int(largest(self._nodes.comm, np.append(self._enrichment.levels, 0.0)))
@@ -125,11 +126,11 @@ class Adaptation:
         if (state := coarse_start(self._problem, self._operator.lines, adapt)) is None:
             return False
         self._start_from(state)
-        if state.stencil is None:
+        self._has_coarse_bundles = state.stencil is not None
+        if not self._has_coarse_bundles:
             # Beside a gap the coarse cells smear the jump, and the guess is no good.
             residual = largest(self._nodes.comm, np.abs(self._equation.residual(self._v)))
             return residual < GOOD_GUESS and self._step_from_guess(state)
-        self._has_coarse_bundles = True
         self._step(self._equation, self._rtol)
         return True
 

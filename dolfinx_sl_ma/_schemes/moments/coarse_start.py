@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._base.arrays import EPS, Floats
+from ..._base.arrays import Floats
 from ..._base.progress import stage
 from ..._equations.dirichlet import Dirichlet, GivenSource
 from ..._equations.problem import NodalProblem, State
@@ -28,9 +28,9 @@ from .planar_enrichment import Bundles, spacing
 # On fewer nodes, too many of them lie on the boundary for a coarser mesh to gain much. The second
 # is for f > 0, where there is less to gain.
 _MIN_NODES, _MIN_NODES_IF_ELLIPTIC = 20_000, 50_000
-# Bundles are carried over if f vanishes on over this fraction of the domain. Around a smaller flat
-# patch, a coarse start was seen to be slower and less accurate.
-_DEGENERATE_AREA = 0.5
+# A long bundle gets stuck in a wrong direction, so it starts this many levels below the coarse one.
+# With fewer, the error rose on random problems with gaps.
+_LEVELS_TO_REGROW = 3
 
 # From a problem, its operator and a Newton solver to an iterate on the adapted lines.
 Adapt = Callable[[NodalProblem, MomentOperator, Newton], Floats]
@@ -66,10 +66,7 @@ def _bundles_from(table: Floats, is_inside: Floats, lines: Lines) -> Bundles:
     log_length, cos, sin = table[:, 1:].T / np.where(has_bundle, table[:, 0], 1)
     angle = np.arctan2(sin, cos) / 2
     p, q = np.einsum("rij,jr->ir", lines.to_local, [np.cos(angle), np.sin(angle)])
-    # A long bundle gets stuck in a wrong direction. So its lines must be as far apart as the coarse
-    # nodes' directions, whose standard deviation shortens the mean of (cos 2θ, sin 2θ).
-    deviation = np.sqrt(np.maximum(1 - np.hypot(cos, sin), EPS) / 2)
-    levels = np.log2(np.minimum(2**log_length * np.hypot(p, q), spacing(0) / deviation))
+    levels = log_length + np.log2(np.hypot(p, q)) - _LEVELS_TO_REGROW
     # Beside a gap the first few nodes need directions of their own.
     levels = np.where(is_inside > 0.99, np.maximum(np.round(levels), 1), 1).astype(np.int64)
     angles = np.round(np.arctan2(q, p) / spacing(levels)) * spacing(levels)
@@ -77,9 +74,9 @@ def _bundles_from(table: Floats, is_inside: Floats, lines: Lines) -> Bundles:
 
 
 def _solved(problem: NodalProblem, operator: MomentOperator, adapt: Adapt) -> Floats | None:
-    """The adapted iterate, or None on failure. The solver sees no option of the user's."""
+    """The adapted iterate, or None on failure. The user's PETSc options do not apply."""
     nodes = problem.nodes
-    solver = Solver(nodes.comm, Options("dolfinx_sl_ma_coarse_", {}), Limits())
+    solver = Solver(nodes.comm, Options("dolfinx_sl_ma_nested_", {}), Limits())
     try:
         with solver.running(nodes.num_owned), stage("on a coarser mesh"):
             return adapt(problem, operator, Newton(solver, 0.0))
@@ -105,13 +102,18 @@ def _smooth_guess(problem: NodalProblem, mesh: Decimation, v: Floats) -> State:
 
 
 def coarse_start(problem: NodalProblem, lines: Lines, adapt: Adapt) -> State | None:
-    """A start for these lines, or None if a coarser mesh does not help. Collective."""
+    """A start for these lines, or None if a coarser mesh does not help. Collective.
+
+    It has bundles only if f = 0.
+    """
     nodes, is_plain = problem.nodes, problem.source.is_given and not problem.subgradients
     if nodes.dimension > 2 or nodes.num_global < _MIN_NODES or not is_plain:
         return None
-    flat_area = nodes.mean((~problem.source.positive & ~nodes.boundary).astype(np.float64))
-    is_elliptic = flat_area < NEGLIGIBLE_AREA and nodes.num_global >= _MIN_NODES_IF_ELLIPTIC
-    if not (is_elliptic or flat_area > _DEGENERATE_AREA):
+    positive, inside = problem.source.positive, ~nodes.boundary
+    curved, flat = (nodes.mean(np.float64(1) * (inside & m)) for m in (positive, ~positive))
+    is_elliptic = flat < NEGLIGIBLE_AREA and nodes.num_global >= _MIN_NODES_IF_ELLIPTIC
+    # The bundles would lose accuracy around a flat patch, or a narrow dip of an obstacle.
+    if not (is_elliptic or (curved < NEGLIGIBLE_AREA and problem.obstacle is None)):
         return None
     mesh = Decimation(nodes, nodes.padded(lines.to_local))
     if 2 * (coarse := mesh.coarse).num_global > nodes.num_global:  # A thin domain is all boundary.

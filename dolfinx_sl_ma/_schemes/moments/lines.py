@@ -159,19 +159,18 @@ class Lines:
         reach = self.patch.reach[nodes.interior]
         width = float(np.sum(self.h_squared ** (d / 2)) ** (1 / d))
         is_short = (needed > reach[rows]) & (len(self.patch.cells) < nodes.num_global_cells)
-        is_far = is_short & (needed > width / 2) & (d == 2 and comm.size >= _MANY_RANKS)
+        fetches_ends = d == 2 and comm.size >= _MANY_RANKS
+        is_far = is_short & (needed > width / 2) & fetches_ends
         if must_grow := bool((is_short & ~is_far).any()):
             near, lengths = rows[~is_far], needed[~is_far]
             room = lengths * np.clip(width / lengths, *_ROOM_TO_GROW)
             if d == 2:
-                most = width / 2 if comm.size >= _MANY_RANKS else 2 * nodes.diameter
-                room[room > width / 2] = most
+                room[room > width / 2] = width / 2 if fetches_ends else 2 * nodes.diameter
             reach[near] = np.maximum(reach[near], room)
         if anywhere(comm, is_far.any()):
-            if self._far is None:
+            if self._far is None:  # First fetch the boundary, which may cut the arms.
                 self._far = FarEnds(nodes)
                 self._replace_patch(reach)
-                must_grow = False
             assert isinstance(self._tracer, PlanarTracer)
             ends = self._tracer.free_ends(rows[is_far], ahead[is_far], self.arrays.centres)
             must_grow |= self._far.add(ends, _AROUND_ENDS * width)
