@@ -40,6 +40,7 @@ def test_nonconvex_data_at_19201_dofs(stencil):
 
 @needs_gmsh
 @pytest.mark.parametrize("high_order", [False, True])
+@pytest.mark.long
 def test_heart(high_order):
     gap, x = gap_of(gmsh_meshes.heart(0.02), f=1, g=0, high_order=high_order)
     assert everywhere(gap[np.hypot(x[0], x[1]) < 1e-9]) == pytest.approx(0.16, abs=0.01)
@@ -68,6 +69,7 @@ MESHES = {
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("kind", MESHES)
+@pytest.mark.long
 def test_where_g_is_attained_the_gap_is_no_more_than_a_few_errors(kind, scheme):
     msh = from_arrays(*MESHES[kind]())
     for exact in (STEEP, SMOOTH, STANDARD["c1"], STANDARD["kink"]):

@@ -70,6 +70,7 @@ def test_fourth_order(kind, exact):
         ("c1", 1e-4, "frames"),
     ],
 )
+@pytest.mark.long
 def test_accuracy_with_5000_nodes(name, bound, scheme):
     error, dofs = kept_error(gmsh_meshes.unit_square(1 / 64), STANDARD[name], scheme=scheme)
     assert dofs < 5100
@@ -95,6 +96,7 @@ def test_a_delaunay_mesh_of_random_points_is_kept(seed):
 
 @pytest.mark.parametrize("name", ["smooth", "anisotropic"])
 @pytest.mark.parametrize("move", [lambda x, y: (x, y**3), lambda x, y: (x / 4 + 0.75 * y, y / 4)])
+@pytest.mark.long
 def test_graded_and_sheared_meshes_are_kept_on_any_ranks(move, name):
     errors = []
     for comm in (SELF, WORLD):
@@ -121,6 +123,7 @@ def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():
 @pytest.mark.parametrize("name", ["blowup", "kink", *ROUGH])
 @pytest.mark.parametrize("kind", ["structured", "jittered"])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.long
 def test_rough_problems_lose_little(scheme, kind, name):
     msh, exact = MESHES[kind](24), (STANDARD | ROUGH)[name]
     monotone, guarded = (

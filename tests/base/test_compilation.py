@@ -195,6 +195,7 @@ print([len(kernel.signatures) for kernel in (planar_mixing.mix, *solid)])
     assert output(python(code, PACKAGE.parent, PYTHONPATH=paths)) == "[1, 0, 0, 0, 0]"
 
 
+@pytest.mark.long
 def test_each_kernel_has_one_signature():
     """Two ranks that compiled different ones at once could swap them in the cache."""
     stencils = [

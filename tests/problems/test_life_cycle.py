@@ -177,6 +177,7 @@ def test_every_petsc_object_is_freed_however_a_problem_ends(end, options):
 
 
 @pytest.mark.parametrize("fresh", [False, True], ids=["one problem", "a problem each time"])
+@pytest.mark.long
 def test_memory_stays_flat(fresh):
     msh = square(36)
     f = fem.Constant(msh, 1.0)

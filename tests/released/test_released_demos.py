@@ -83,6 +83,7 @@ def test_bent_square(run):
 
 @serial
 @needs_gmsh
+@pytest.mark.long
 def test_gauss_curvature(run):
     result = run("demo_gauss_curvature", "--size", 0.08, files=pictures("gauss_curvature"))
     monotone, high_order, gap = result
@@ -92,6 +93,7 @@ def test_gauss_curvature(run):
 
 
 @serial
+@pytest.mark.long
 def test_keller_segel(run, folder):
     flags = "--refinements", 1, "--steps", 2, "--dt", 0.001
     masses = run("demo_keller_segel", *flags, files=pictures("keller_segel"))
@@ -122,6 +124,7 @@ def test_own_msh_file(run, folder):
 
 @serial
 @needs_gmsh
+@pytest.mark.long
 def test_study(run):
     import gmsh
 
@@ -142,6 +145,7 @@ def test_study(run):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[needs_gmsh] * (name in MESHED_BY_GMSH)) for name in SMALLEST]
 )
+@pytest.mark.long
 def test_scripts_take_a_petsc_option_with_a_value(name, folder, xdmf, monkeypatch):
     monkeypatch.chdir(folder)
     words = [name, *SMALLEST[name], "-monge_ampere_snes_max_it", 1]

@@ -163,6 +163,7 @@ def test_solid(run, folder):
     assert gap == pytest.approx(0.2, abs=0.06)
 
 
+@pytest.mark.long
 def test_own_mesh_of_tetrahedra(run, folder):
     with io.XDMFFile(WORLD, folder / "cube.xdmf", "w") as file:
         file.write_mesh(cube(6))
@@ -182,6 +183,7 @@ def test_own_mesh_of_tetrahedra(run, folder):
 @serial
 @needs_meshio
 @pytest.mark.parametrize("suffix", ["vtu", "vtk", "inp", "mesh", "pvd"])
+@pytest.mark.long
 def test_own_mesh_formats(run, folder, monkeypatch, suffix):
     import meshio
     from matplotlib.figure import Figure

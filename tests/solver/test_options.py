@@ -330,6 +330,7 @@ MongeAmpereProblem(u, f=1, g=0).solve()
 
 
 @serial
+@pytest.mark.long
 def test_petsc_logs_the_solve_and_lists_no_option_that_was_used():
     options = ["-log_view", "-options_left", "-monge_ampere_snes_max_it", "40", "-unrelated"]
     text = subprocess.check_output(
