@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._base.arrays import Floats
+from ..._base.arrays import EPS, Floats
 from ..._base.progress import stage
 from ..._equations.dirichlet import Dirichlet, GivenSource
 from ..._equations.problem import NodalProblem, State
@@ -67,6 +67,10 @@ def _bundles_from(table: Floats, is_inside: Floats, lines: Lines) -> Bundles:
     angle = np.arctan2(sin, cos) / 2
     p, q = np.einsum("rij,jr->ir", lines.to_local, [np.cos(angle), np.sin(angle)])
     levels = log_length + np.log2(np.hypot(p, q)) - _LEVELS_TO_REGROW
+    # Its lines must also be as far apart as the coarse nodes' directions, whose standard deviation
+    # shortens the mean of (cos 2θ, sin 2θ).
+    deviation = np.sqrt(np.maximum(1 - np.hypot(cos, sin), EPS) / 2)
+    levels = np.minimum(levels, np.log2(spacing(0) / deviation))
     # Beside a gap the first few nodes need directions of their own.
     levels = np.where(is_inside > 0.99, np.maximum(np.round(levels), 1), 1).astype(np.int64)
     angles = np.round(np.arctan2(q, p) / spacing(levels)) * spacing(levels)
