@@ -8,12 +8,14 @@ from pathlib import Path
 from statistics import median
 from time import perf_counter
 from typing import Any
+from unittest import mock
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy.stats import gmean
 
 import baseline
 import harness
@@ -21,11 +23,16 @@ from cases import CASES, paper_stencil, solved, unknown
 from dolfinx_sl_ma import MongeAmpereProblem, mesh_size
 from dolfinx_sl_ma._mesh.nodes import Nodes
 from dolfinx_sl_ma._mesh.seams import find_seams
+from dolfinx_sl_ma._schemes.moments import adaptation
 from harness import Page, isolated, seconds
+from support import survey
 from support.linear import linear_problem
 from support.measures import num_dofs
+from support.random_meshes import KINDS
 
 REPEATS = 5
+# No constant was chosen on the random problems of this seed.
+SEED = 102
 
 
 def poisson(V: fem.FunctionSpace) -> None:
@@ -92,6 +99,32 @@ def against_poisson(page: Page, folder: Path) -> None:
         figures = (f"{r[key]:.2f}" for key in ("poisson", "seconds", "units", "kB per dof"))
         error = f"{r['error']:.1e}".replace("nan", "–")
         page.row(label, f"{r['dofs']:,}", *figures, r["steps"], r["krylov"], error)
+
+
+def measure_coarse_start(family: str) -> list[list[float]]:
+    """On each kind of mesh, the time, steps and error with the coarse start over those without."""
+
+    def figures(problem: survey.Problem) -> list[float]:
+        outcome = survey.solve(problem)
+        return [sum(outcome.report.timings), outcome.report.newton_iterations, outcome.error]
+
+    ratios = []
+    for index in range(len(KINDS)):
+        problem = survey.problem(SEED, index, nodes=60_000, families=[family])
+        if index == 0:
+            figures(problem)  # This loads the kernels.
+        with mock.patch.object(adaptation, "coarse_start", return_value=None):
+            without = figures(problem)
+        ratios.append(np.divide(figures(problem), without).tolist())
+    return ratios
+
+
+def coarse_start(page: Page, folder: Path) -> None:
+    """What the start from a coarser mesh gains on random problems, and what it costs in error."""
+    page.table("With the coarse start over without", "family", "time", "steps", "error", "worst")
+    for family in survey.RESOLVED:
+        ratios = np.array(isolated(measure_coarse_start, family))
+        page.row(family, *(f"{x:.2f}" for x in (*gmean(ratios), ratios[:, 2].max())))
 
 
 def measure_checks() -> tuple[int, float, float]:
@@ -219,6 +252,7 @@ if __name__ == "__main__":
     harness.main(
         __doc__,
         against_poisson,
+        coarse_start,
         mesh_checks,
         two_ranks,
         growth,
