@@ -165,7 +165,9 @@ class Lines:
             near, lengths = rows[~is_far], needed[~is_far]
             room = lengths * np.clip(width / lengths, *_ROOM_TO_GROW)
             if d == 2:
-                room[room > width / 2] = width / 2 if fetches_ends else 2 * nodes.diameter
+                room = np.minimum(room, width / 2)
+                if not fetches_ends:
+                    room[lengths > width / 2] = 2 * nodes.diameter
             reach[near] = np.maximum(reach[near], room)
         if anywhere(comm, is_far.any()):
             if self._far is None:  # First fetch the boundary, which may cut the arms.
