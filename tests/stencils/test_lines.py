@@ -143,14 +143,15 @@ def test_on_many_ranks_a_long_line_fetches_only_its_ends(monkeypatch, name):
     for many in (2, WORLD.size + 1):
         monkeypatch.setattr("dolfinx_sl_ma._schemes.moments.lines._MANY_RANKS", many)
         nodes, lines = random_lines(msh, None)
-        rows = np.flatnonzero(np.abs(nodes.x[nodes.interior, :2] - 0.2).max(axis=1) < 0.05)
+        rows = np.flatnonzero(np.abs(nodes.x[nodes.interior, :2] - 0.2).max(axis=1) < 0.02)
+        before = len(lines.patch.points)
         for length in (30.0, 50.0):
             lines.lay_bundle(
                 rows, vectors(length, np.tile(np.linspace(0.3, 0.9, 5), (len(rows), 1)))
             )
-        halo = WORLD.allreduce(len(lines.patch.points) - nodes.num_owned)
-        results.append((halo, lines.arrays.moments[FIRST_IN_BUNDLE:, rows]))
-    assert results[0][0] < 0.7 * results[1][0]
+        fetched = WORLD.allreduce(len(lines.patch.points) - before if len(rows) else 0)
+        results.append((fetched, lines.arrays.moments[FIRST_IN_BUNDLE:, rows]))
+    assert 0 < results[0][0] < 0.7 * results[1][0]
     np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-9, atol=1e-9)
 
 
