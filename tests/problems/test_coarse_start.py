@@ -83,6 +83,16 @@ def test_an_elliptic_problem_has_the_same_solution_in_fewer_steps(both, jitter):
         np.testing.assert_allclose(new.x.array, old.x.array, rtol=1e-7)
 
 
+def test_a_sharp_source_has_the_same_error(both):
+    def exact(x):
+        return np.hypot(radius(x), 0.1)
+
+    msh = from_arrays(*grid(160, jitter=0.2))
+    (old, before), (new, after) = both(msh, det=lambda x: 0.1**2 / exact(x) ** 4, g=exact)
+    assert after.newton_iterations < before.newton_iterations
+    assert max_error(new, exact) == pytest.approx(max_error(old, exact), rel=0.01)
+
+
 def test_a_gap_is_as_low_as_before(both):
     def g(x):
         return np.sin(5 * x[0] + 1) + np.cos(4 * x[1] - 2 * x[0])

@@ -59,7 +59,7 @@ class Adaptation:
             self._start_from(state)
             if self._is_solved_by(state):
                 return self._equation, self._v
-        has_begun = state is not None and self._step_from_guess(state)
+        has_begun = state is not None and self._step_from_guess(fit_lines=state.stencil is None)
         if not has_begun and not self._step_from_coarse_mesh():
             self._poisson_step()
 
@@ -89,12 +89,12 @@ class Adaptation:
         change = self._equation.residual(state.v) - state.residual
         return is_rounding_error(self._nodes.comm, change, state.v)
 
-    def _step_from_guess(self, state: State) -> bool:
-        """Bring the state's iterate near the solution. Return False if a Poisson step is better."""
+    def _step_from_guess(self, fit_lines: bool) -> bool:
+        """Bring the iterate near the solution. Return False if a Poisson step is better."""
         is_unique = self._problem.source.is_given
         if is_unique and largest(self._nodes.comm, np.abs(self._v)) > _HUGE:
             return False
-        if is_unique and state.stencil is None:
+        if is_unique and fit_lines:
             self._fit_lines_to_guess()
         self._step(self._equation, self._rtol)
         self._enrichment.resume()
@@ -130,7 +130,8 @@ class Adaptation:
         if not self._has_coarse_bundles:
             # Beside a gap the coarse cells smear the jump, and the guess is no good.
             residual = largest(self._nodes.comm, np.abs(self._equation.residual(self._v)))
-            return residual < GOOD_GUESS and self._step_from_guess(state)
+            # Lines that are fitted to it grow too long beside a sharp source, and stay so.
+            return residual < GOOD_GUESS and self._step_from_guess(fit_lines=False)
         self._step(self._equation, self._rtol)
         return True
 
