@@ -33,9 +33,9 @@ _FIRST_REACH = 0.04
 # A line that outgrows the patch gets the part's true width, clipped to these times its length.
 _ROOM_TO_GROW = 1.1, 4.2
 # In the plane a rank fetches all cells around a node up to half that width. For a longer line it
-# fetches the whole mesh at once. But from so many ranks on, it fetches only the cells at the line's
-# ends, within this fraction of the width.
-_MANY_RANKS, _AROUND_ENDS = 5, 0.1
+# fetches the whole mesh at once. But from so many ranks on it fetches them up to a quarter, and
+# beyond that only the cells at the line's ends, within this fraction of the width.
+_MANY_RANKS, _AROUND_ENDS = 5, 0.05
 # Tracing goes through the rows in batches, to bound its scratch memory and to notice Ctrl-C.
 _ROWS_PER_BATCH = 2**13
 
@@ -160,14 +160,15 @@ class Lines:
         width = float(np.sum(self.h_squared ** (d / 2)) ** (1 / d))
         is_short = (needed > reach[rows]) & (len(self.patch.cells) < nodes.num_global_cells)
         fetches_ends = d == 2 and comm.size >= _MANY_RANKS
-        is_far = is_short & (needed > width / 2) & fetches_ends
+        near_limit = width / 4 if fetches_ends else width / 2
+        is_far = is_short & (needed > near_limit) & fetches_ends
         if must_grow := bool((is_short & ~is_far).any()):
             near, lengths = rows[~is_far], needed[~is_far]
             room = lengths * np.clip(width / lengths, *_ROOM_TO_GROW)
             if d == 2:
-                room = np.minimum(room, width / 2)
+                room = np.minimum(room, near_limit)
                 if not fetches_ends:
-                    room[lengths > width / 2] = 2 * nodes.diameter
+                    room[lengths > near_limit] = 2 * nodes.diameter
             reach[near] = np.maximum(reach[near], room)
         if anywhere(comm, is_far.any()):
             if self._far is None:  # First fetch the boundary, which may cut the arms.
