@@ -23,6 +23,7 @@ from helpers import (
     square,
 )
 from support.measures import interpolation_error, max_error
+from support.rough_problems import peak
 from support.standard import kink
 
 
@@ -84,11 +85,9 @@ def test_an_elliptic_problem_has_the_same_solution_in_fewer_steps(both, jitter):
 
 
 def test_a_sharp_source_has_the_same_error(both):
-    def exact(x):
-        return np.hypot(radius(x), 0.1)
-
+    exact, arguments = peak((0.5, 0.5), width=0.1)
     msh = from_arrays(*grid(160, jitter=0.2))
-    (old, before), (new, after) = both(msh, det=lambda x: 0.1**2 / exact(x) ** 4, g=exact)
+    (old, before), (new, after) = both(msh, g=exact, **arguments)
     assert after.newton_iterations < before.newton_iterations
     assert max_error(new, exact) == pytest.approx(max_error(old, exact), rel=0.01)
 
