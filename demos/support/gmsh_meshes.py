@@ -102,6 +102,19 @@ def prism_tetrahedra(polygons: Sequence[Sequence[Point]], size: float) -> Simpli
     return _simplices(fill_model, 3)
 
 
+def box_with_cavity(half_side: float, radius: float, size: float) -> Simplices:
+    """Mesh a cube without a ball, both about the origin. Not collective."""
+
+    def fill_model(gmsh: Any) -> None:
+        occ = gmsh.model.occ
+        box = occ.addBox(*[-half_side] * 3, *[2 * half_side] * 3)
+        occ.cut([(3, box)], [(3, occ.addSphere(0, 0, 0, radius))])
+        occ.synchronize()
+        _generate(gmsh, size)
+
+    return _simplices(fill_model, 3)
+
+
 def outlined(
     corners: Sequence[Point],
     centres: Sequence[Point | None],

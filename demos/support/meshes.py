@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 from numpy.typing import NDArray
+from scipy.spatial import ConvexHull
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -51,6 +52,21 @@ def cube_grid(counts: Sequence[int], keep: Callable[[Any], Any] | None = None) -
     strides = (counts[1] + 1) * (counts[2] + 1), counts[2] + 1, 1
     paths = [np.cumsum([0, *order]) for order in permutations(strides)]
     return index / counts, (corner[:, None, None] + paths).reshape(-1, 4)
+
+
+def shell(radii: Any, num_directions: int, d: int) -> Simplices:
+    """Circles or spheres with these radii, each with as many nodes, and simplices between them."""
+    index = np.arange(num_directions)
+    angles = 2 * np.pi * index * (1 / num_directions if d == 2 else (5**0.5 - 1) / 2)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    if d == 3:  # Fibonacci's spiral covers the sphere evenly.
+        heights = (2 * index + 1) / num_directions - 1
+        directions = np.column_stack([np.sqrt(1 - heights**2)[:, None] * directions, heights])
+    # With their corners in order, adjacent prisms are split alike along their common side.
+    facets = np.sort(ConvexHull(directions).simplices, axis=1)
+    layer = [np.hstack([facets[:, : k + 1], facets[:, k:] + num_directions]) for k in range(d)]
+    cells = np.concatenate(layer) + num_directions * np.arange(len(radii) - 1)[:, None, None]
+    return np.multiply.outer(radii, directions).reshape(-1, d), cells.reshape(-1, d + 1)
 
 
 def refined(msh: mesh.Mesh, times: int = 1) -> mesh.Mesh:

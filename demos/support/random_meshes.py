@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from . import gmsh_meshes
-from .meshes import Simplices, cube_grid
+from .meshes import Simplices, cube_grid, shell
 
 SHAPES = ("convex", "L", "notch", "hole")
 # The parts that are cut from the unit square, as (left, bottom, right, top). Those from the
@@ -92,20 +92,61 @@ Mesher = Callable[[Generator, str, float, int], Simplices]
 # By dimension.
 _GRIDS: dict[int, Mesher] = {2: _grid, 3: _solid_grid}
 _UNSTRUCTURED: dict[int, Mesher] = {2: _unstructured, 3: _solid_unstructured}
-KINDS = ("structured", "unstructured", "boundary layers", "stretched")
+KINDS = ("structured", "unstructured", "boundary layers", "stretched", "thin cells")
+# Thin cells are up to so many times as long as wide, in a domain that is round.
+_THINNEST = 50
+
+
+def stretching(rng: Generator, d: int) -> Any:
+    """A symmetric matrix that stretches by up to 100:1, at a random angle."""
+    axes, factor = rotation(rng, d), 10 ** rng.uniform(0.5, 2)
+    return axes @ np.diag([factor, *factor ** rng.random(d - 2), 1]) @ axes.T
+
+
+def _with_layers(t: Any, strength: Any) -> Any:
+    """Map [0, 1] to itself, so that cells are up to 100 times thinner at its ends."""
+    return 0.5 + 0.5 * np.tanh(strength * (2 * t - 1)) / np.tanh(strength)
 
 
 def random_mesh(rng: Generator, kind: str, shape: str, num_nodes: int, d: int = 2) -> Simplices:
     """A mesh of a turned domain, which is up to 10 times as long as wide before any stretching."""
     aspect = 10 ** rng.uniform(0, 1) if rng.random() < 0.5 else 1.0
-    unstructured = kind == "unstructured" or (kind == "stretched" and rng.integers(2))
+    if kind == "thin cells":
+        aspect = _THINNEST ** rng.uniform(0.5, 1)
+    unstructured = kind == "unstructured" or (kind in KINDS[3:] and rng.integers(2))
     points, cells = (_UNSTRUCTURED if unstructured else _GRIDS)[d](rng, shape, aspect, num_nodes)
-    if kind == "boundary layers":  # The cells are up to 100 times thinner at the sides.
-        strength = rng.uniform(1, 3, d)
-        points = 0.5 + 0.5 * np.tanh(strength * (2 * points - 1)) / np.tanh(strength)
-    points[:, 0] *= aspect
-    if kind == "stretched":  # Round cells, and the domain with them, by up to 100:1.
-        axes, factor = rotation(rng, d), 10 ** rng.uniform(0.5, 2)
-        points = points @ axes @ np.diag([factor, *factor ** rng.random(d - 2), 1]) @ axes.T
+    if kind == "boundary layers":
+        points = _with_layers(points, rng.uniform(1, 3, d))
+    if kind != "thin cells":
+        points[:, 0] *= aspect
+    if kind == "stretched":  # Round cells, and the domain with them.
+        points = points @ stretching(rng, d)
     used, renumbered = np.unique(cells, return_inverse=True)
     return points[used] @ rotation(rng, d), renumbered.reshape(cells.shape)
+
+
+def _square_with_round_hole(radius: float, num_nodes: int, d: int) -> Simplices:
+    """An unstructured mesh of the largest square or cube in the unit ball, with a round hole."""
+    half_side = d**-0.5
+    size = 2 * half_side / num_nodes ** (1 / d)
+    if d == 3:
+        return gmsh_meshes.box_with_cavity(half_side, radius, size)
+    square = gmsh_meshes.regular_polygon((0, 0), 1, 4)
+    # Its sides are too short to be split, so all its nodes lie on the circle.
+    hole = gmsh_meshes.regular_polygon((0, 0), radius, int(2 * np.pi * radius / size) + 1)
+    return gmsh_meshes.polygon_triangles([square, hole], size)
+
+
+def around_hole(rng: Generator, kind: str, radius: float, num_nodes: int, d: int) -> Simplices:
+    """A mesh within the unit ball, with a round hole about the origin. It is not yet stretched."""
+    if kind == "unstructured" or (kind == "stretched" and rng.integers(2)):
+        return _square_with_round_hole(radius, num_nodes, d)
+    # The cells' width over their depth, at the outer rim.
+    aspect = _THINNEST ** rng.uniform(-1, 1) if kind == "thin cells" else 1.0
+    surface = 2 * (d - 1) * np.pi
+    width = (aspect * surface * (1 - radius) / num_nodes) ** (1 / d)
+    num_layers = max(round(aspect * (1 - radius) / width), 4)
+    depths = np.linspace(0, 1, num_layers + 1)
+    if kind == "boundary layers":
+        depths = _with_layers(depths, rng.uniform(1, 3))
+    return shell(radius + (1 - radius) * depths, round(num_nodes / len(depths)), d)

@@ -1,20 +1,26 @@
 """Random convex functions with their exact det D²u, made for points y in the unit ball."""
 
 from collections.abc import Callable
+from functools import partial
+from math import gamma
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.integrate import cumulative_simpson
+from scipy.interpolate import CubicSpline
+from scipy.special import gammainc
 
 from .random_meshes import rotation
 
 
 class Convex(NamedTuple):
-    """A function of y, and its Hessian at each point."""
+    """A function of y, its Hessian at each point, and any obstacle whose envelope it is."""
 
     value: Callable[[Any], Any]
     hessian: Callable[[Any], Any]
     degenerate: bool = False
+    obstacle: Callable[[Any], Any] | None = None
 
     def det(self, y: Any) -> Any:
         """Its det D²u."""
@@ -143,6 +149,76 @@ def _degenerate(rng: Generator, d: int, spacing: float) -> Convex:
     return choices[rng.integers(len(choices))]._replace(degenerate=True)
 
 
+def _by_mass(
+    within: Callable[[Any], Any], det: Callable[[Any], Any], start: float, d: int
+) -> Profile:
+    """The profile that is flat up to `start`, and whose slope has the d-th power `within`(r).
+
+    That is the mass within the radius r, over the volume of the unit ball.
+    """
+    # In t, with r = start + t⁶, the slope's root is smooth.
+    t = np.linspace(0, 1.1, 4001)
+    slopes = 6 * t**5 * within(start + t**6) ** (1 / d)
+    value = CubicSpline(t, cumulative_simpson(slopes, x=t, initial=0))
+
+    def profile(r: Any) -> tuple[Any, Any, Any]:
+        r = np.maximum(r, start + 1e-12)
+        slope = within(r) ** (1 / d)
+        return value((r - start) ** (1 / 6)), slope, det(r) * (r / slope) ** (d - 1)
+
+    return profile
+
+
+def _gaussian(rng: Generator, d: int, spacing: float) -> Convex:
+    """A source of any width, from a tenth of an edge to a quarter of the domain, on a floor."""
+    width = np.exp(rng.uniform(np.log(spacing / 10), np.log(0.5)))
+    floor = 10 ** rng.uniform(-2, 0.5)
+    height = gamma(1 + d / 2) ** -1 / width**d
+    profile = _by_mass(
+        lambda r: floor * r**d + gammainc(d / 2, (r / width) ** 2),
+        lambda r: floor + height * np.exp(-((r / width) ** 2)),
+        0.0,
+        d,
+    )
+    return _radial(profile, rng.uniform(-0.3, 0.3, d))
+
+
+def _envelope(rng: Generator, d: int, spacing: float) -> Convex:
+    """That of a round trough, of two wells or of two cones, which may be tilted."""
+    centre, e, a = rng.uniform(-0.2, 0.2, d), _frame(rng, d)[0], rng.uniform(0.15, 0.5)
+    kind, tilt = rng.integers(3), rng.integers(2) * rng.normal(size=d)
+
+    def height(y: Any, is_filled: bool) -> Any:
+        along = np.abs(e @ (y.T - centre).T)
+        across = np.linalg.norm(y.T - centre - np.outer(e @ (y.T - centre).T, e), axis=1)
+        distance = np.hypot(along, across) if kind == 0 else along
+        distance = np.maximum(distance, a) if is_filled else distance
+        trough = (distance**2 - a**2) ** 2
+        return (trough, trough + across**2, np.hypot(distance - a, across))[kind] + tilt @ y
+
+    def no_hessian(y: Any) -> Any:
+        return np.zeros((y.shape[1], d, d))
+
+    return Convex(
+        partial(height, is_filled=True), no_hessian, True, partial(height, is_filled=False)
+    )
+
+
+def behind_gap(radius: float, power: float, d: int) -> Profile:
+    """The solution for det = r^power, if g is too high at a round hole of this radius."""
+    q = d + power
+    return _by_mass(
+        lambda r: d / q * radius**q * ((r / radius) ** q - 1), lambda r: r**power, radius, d
+    )
+
+
+def around_hole(rng: Generator, d: int, radius: float) -> Convex:
+    """Such a solution about the origin, which may be tilted."""
+    profile = behind_gap(radius, rng.uniform(-1, 2) * rng.integers(2), d)
+    plane = _ridge(lambda t: (t, 1 + 0 * t, 0 * t), rng.normal(size=d))
+    return _sum((1, _radial(profile, np.zeros(d))), (rng.integers(2), plane))
+
+
 # Each takes a generator, the dimension, and the length of the mesh's longest edge.
 FAMILIES = {
     "smooth": _smooth,
@@ -153,4 +229,6 @@ FAMILIES = {
     "det = 0": _degenerate,
     "narrow peak": _narrow_peak,
     "pole": _pole,
+    "Gaussian": _gaussian,
+    "envelope": _envelope,
 }

@@ -1,4 +1,4 @@
-"""Problems with a concentrated det or an obstacle, and their exact solutions.
+"""Problems with a concentrated det, an obstacle or a gap, and their exact solutions.
 
 Each is radial about a centre, and is the solution with the arguments that it goes with.
 """
@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx_sl_ma import PointMasses
 
 from .measures import Field
+from .random_solutions import behind_gap
 
 
 class Rough(NamedTuple):
-    """A solution, and the arguments of its problem apart from g."""
+    """A solution, and the arguments of its problem. g is the solution unless they hold it."""
 
     u: Field
     arguments: dict[str, Any]
@@ -76,6 +77,16 @@ def obstacle(centre: Any, radius: float = 0.25) -> Rough:
         return np.minimum(r(x), radius) ** 2 + beyond
 
     return Rough(u, {"det": 1, "obstacle": lambda x: r(x) ** 2})
+
+
+def hole(centre: Any, radius: float, power: float = 0) -> Rough:
+    """The limit from inside for det = r^power. Its g is too high at the hole, by 1."""
+    r, profile = _distance(centre), behind_gap(radius, power, len(centre))
+
+    def u(x: Any) -> Any:
+        return profile(r(x))[0]
+
+    return Rough(u, {"det": lambda x: r(x) ** power, "g": lambda x: u(x) + (r(x) < 1.001 * radius)})
 
 
 def annulus_limit(x: Any) -> Any:
