@@ -109,10 +109,8 @@ def _with_margin(nodes: Nodes, excess: Floats) -> Floats:
     return raised(_least(1, most, lambda least: growth(nodes, raised(least)) <= allowed))
 
 
-def _lengths(
-    estimate: Estimate, orders: Floats, tolerance: float, goal: float, reduction: float
-) -> Floats:
-    """The `Marks.lengths` at the owned nodes, for singular points of g and for gaps. Collective.
+def _lengths(estimate: Estimate, orders: Floats, tolerance: float) -> Floats:
+    """The `Marks.lengths` at the owned nodes, for singular points of g. Collective.
 
     Cells that shrink towards a point are cheap. So they aim far below the tolerance at once.
     """
@@ -126,10 +124,7 @@ def _lengths(
     is_singular = nodes.boundary & is_highest & (orders < 1.5) & (2 * along > errors)
     needed = np.maximum(errors * _POINT_MARGIN / tolerance, 1) ** (-1 / orders)
     lengths[is_singular] = np.maximum(needed, _LEAST_LENGTH)[is_singular]
-    # The error behind a concave gap is made there, and is of first order.
-    behind = np.where(estimate.concave_gap, estimate.nodal, 0)
-    allowed = max(reduction * largest(nodes.comm, behind), goal / 2)
-    return np.minimum(lengths, allowed / np.maximum(behind, allowed))
+    return lengths
 
 
 def _least_shifts(estimate: Estimate, tolerance: float) -> Floats:
@@ -168,7 +163,7 @@ def mark(estimate: Estimate, tolerance: float, ancestors: Ancestors | None) -> M
     inner = _at_corners(nodes, np.where(nodes.boundary, 2, np.maximum(orders, 1))).mean(axis=0)
     excess = _with_margin(nodes, ratios * np.clip(ratios, 1, 1 / reduction) ** (2 / inner - 1))
     shapes = estimate.edges / np.where(errors > 0, errors, 1)[:, None]
-    lengths = _lengths(estimate, orders, tolerance, goal, reduction)
+    lengths = _lengths(estimate, orders, tolerance)
     # An edge that may stay as it is must not count as too long by rounding.
     lengths = _at_corners(nodes, np.where(lengths < 1, lengths, 1.25)).T
     return Marks(shapes * excess[:, None], lengths, _least_shifts(estimate, tolerance))

@@ -1,16 +1,14 @@
-"""The boundary gap: how far the solution's limit from inside stays below the boundary data.
+"""The gap that no boundary row finds: if det grows with |∇u|, u may be vertical at a convex side.
 
-The limit is extrapolated by least-squares fits. docs/trust.md gives the reasons for each step.
+The limit from inside is then extrapolated by least-squares fits. docs/trust.md gives the reasons.
 """
 
 import math
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Mask
-from .._base.parallel import anywhere, shared_errors
+from .._base.arrays import Floats
+from .._base.parallel import shared_errors
 from .._equations.fitting import Neighbourhoods
 from .._mesh.halo import Patch
 from .._mesh.metric import local_axes
@@ -24,25 +22,21 @@ _SURPLUS = 4
 _DECAY = 2  # Misfits are multiplied by distance⁻².
 # Although it is lifted, the first layer shows at least this fraction of a true gap.
 _LEFT_IN_FIRST_LAYER = 1 / 3
-# The steepest supporting plane, in units of u's variation around a node, per edge. A boundary that
-# only a steeper plane could tell from a flat one counts as flat.
-_STEEPEST = 1e4
-# The linear program's own error, in the same units.
-_NOISE = 1e-6
 
 
-def boundary_gap(nodes: Nodes, u: Floats, bounded_source: bool) -> Floats:
-    """The gap at each owned node, which is 0 at the interior ones. Collective.
-
-    With a `bounded_source` only convexity can keep u from its data, so other gaps are dropped.
-    """
+def vertical_gap(nodes: Nodes, u: Floats) -> Floats:
+    """How far u jumps up to each owned node on the boundary. It is 0 inside. Collective."""
     to_local = local_axes(nodes)[1]
     patch = Patch(nodes, nodes.ring_radius(_MAX_RINGS + _MOST_SKIPPED) * nodes.boundary)
     try:
         gap = _extrapolated_gap(nodes, patch, to_local, u)
-        return _forced_gap(nodes, patch, to_local, u, gap) if bounded_source else gap
     finally:
         patch.destroy()
+    # A jump stands out from the rises within the next cells. An error of extrapolation does not.
+    corners = nodes.with_ghosts(np.where(nodes.boundary, np.nan, u))[nodes.dofs.T]
+    rises = nodes.max_over_cells(np.nan_to_num(np.fmax.reduce(corners) - np.fmin.reduce(corners)))
+    rises = nodes.max_over_cells(nodes.with_ghosts(rises)[nodes.dofs.T].max(axis=0))
+    return np.where(gap > rises, gap, 0)
 
 
 def _first_known(first: Floats, *others: Floats) -> Floats:
@@ -77,42 +71,3 @@ def _extrapolated_gap(nodes: Nodes, patch: Patch, to_local: Floats, u: Floats) -
         evident = np.min([size, by_degree, cubic[0] / _LEFT_IN_FIRST_LAYER], axis=0)
         gap[centres] = np.fmax(evident, 0)
     return gap
-
-
-def _forced_gap(nodes: Nodes, patch: Patch, to_local: Floats, u: Floats, gap: Floats) -> Floats:
-    """Keep the `gap` only at the nodes where convexity forces it. Collective.
-
-    Those have no supporting plane, once their neighbours are lowered by the gaps kept so far.
-    """
-    forced, changed = np.zeros(len(gap)), np.ones(len(gap))
-    candidates = np.flatnonzero(gap > 0)
-    rings = Neighbourhoods(patch, candidates, to_local, wanted=1, max_rings=1)
-    adjacent = rings.matrix(np.ones(len(rings.found)))
-    while anywhere(nodes.comm, changed.any()):
-        values = patch.gather(u - forced)
-        affected = adjacent @ patch.gather(changed) > 0
-        with shared_errors(nodes.comm):
-            tried = candidates[affected & (forced[candidates] == 0)]
-            near = Neighbourhoods(patch, tried, to_local, wanted=1, max_rings=1)
-            new = tried[_lacks_supporting_plane(near, values)]
-        changed = np.zeros(len(gap))
-        forced[new], changed[new] = gap[new], 1
-    return forced
-
-
-def _lacks_supporting_plane(near: Neighbourhoods, values: Floats) -> Mask:
-    """Mark the centres through whose value no plane passes that stays below their neighbours'."""
-    count = len(near.counts)
-    if count == 0:
-        return np.zeros(0, bool)
-    owner, rises = near.repeat(np.arange(count)), near.differences(values)
-    variation = np.maximum.reduceat(np.abs(rises), near.starts[:-1])
-    # One linear program finds each plane's slope, and its least depth below the centre's value.
-    entries = np.column_stack([near.offsets(), -np.ones(len(owner))])
-    width = entries.shape[1]
-    columns = width * owner[:, None] + np.arange(width)
-    matrix = csr_array((entries.ravel(), columns.ravel(), width * np.arange(len(owner) + 1)))
-    is_depth = np.arange(width * count) % width == width - 1
-    limits = rises / np.where(variation > 0, variation, 1)[owner]
-    result = linprog(1.0 * is_depth, matrix, limits, bounds=(-_STEEPEST, _STEEPEST))
-    return result.x[is_depth] > _NOISE if result.success else np.ones(count, bool)

@@ -14,7 +14,7 @@ from ufl.checks import is_cellwise_constant
 from ufl.classes import Division, Grad, Product
 from ufl.core.expr import Expr
 
-from .._base.arrays import Floats, Mask
+from .._base.arrays import Floats
 from .._base.parallel import anywhere, reduced, warn_everywhere
 from .._mesh.nodes import Nodes
 from .expression import VertexExpression
@@ -92,7 +92,7 @@ class DependentData:
         value = ufl.variable(self._value)
         gradient = [ufl.variable(component) for component in self._gradient]
         psi = remove_complex_nodes(expand_derivatives(data))
-        self._has_gradient = Grad(u) in extract_type(psi, Grad)
+        self.has_gradient = Grad(u) in extract_type(psi, Grad)
         K, R = _factors(psi, u)
         self._factor = None
         if integrates and isinstance(K, Expr) and not is_cellwise_constant(K):
@@ -113,15 +113,15 @@ class DependentData:
         values[nodes.boundary] = 0
         return values
 
-    def read_peaks(self, nodes: Nodes) -> Mask:
-        """Add to that factor what its nodal values miss. Mark where mass gathers. Collective."""
+    def read_peaks(self, nodes: Nodes) -> bool:
+        """Add to that factor what its nodal values miss. Tell whether it has peaks. Collective."""
         if self._factor is None:
-            return np.zeros(nodes.num_owned, bool)
-        values, gathered = self._factor.read_with_peaks(nodes)
+            return False
+        values, has_peaks = self._factor.read_with_peaks(nodes)
         with np.errstate(invalid="ignore"):
             missed = values - self._factor.read(nodes, nodes.interior, keep_negative=True)
         self._missed.x.array[:] = nodes.with_ghosts(nodes.padded(np.nan_to_num(missed, neginf=0)))
-        return gathered & anywhere(nodes.comm, self._missed.x.array.any())
+        return has_peaks
 
     def read(self, nodes: Nodes, plane: Plane, guess: Floats | None) -> Estimate:
         """Estimate f and the solution's depth beforehand, with ∇u from `plane`. Collective."""
@@ -196,7 +196,7 @@ class DependentData:
         discrete equations have a solution all the same, which sinks without end as h falls.
         """
         d, count = nodes.dimension, int(reduced(nodes.comm, len(nodes.interior)))
-        if not self._has_gradient or count < _LEAST_SLOPES:
+        if not self.has_gradient or count < _LEAST_SLOPES:
             return
         # Each node tries one slope. Their lengths are evenly spaced in the logarithm.
         index = sum(nodes.comm.allgather(len(nodes.interior))[: nodes.comm.rank]) + np.arange(

@@ -7,8 +7,8 @@ from dolfinx import fem, mesh
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from .._base.arrays import Floats, Mask
-from .._base.parallel import shared_errors
+from .._base.arrays import Floats
+from .._base.parallel import largest, shared_errors
 from .._mesh.nodes import Nodes
 from . import hat_means, peaks
 from .in_cells import sampler
@@ -22,6 +22,8 @@ _INWARDS = 1e-3
 # However coarse the mesh, peaks are looked for at so many points between the nodes. But no cell
 # has more than the second number.
 _LEAST_POINTS, _MOST_PER_CELL = 2**12, 2**6
+# Data is all rounding error if none of it exceeds its most negative value by this factor.
+_NOISE = 1e3
 
 
 def _points_in_cells(msh: mesh.Mesh) -> Floats:
@@ -37,7 +39,7 @@ class GivenDet(NodalData):
 
     def __init__(self, name: str, data: Any, V: fem.FunctionSpace) -> None:
         functions = extract_coefficients(data) if isinstance(data, Expr) else []
-        self._holds_functions, self._dimension = bool(functions), V.mesh.topology.dim
+        self._dimension = V.mesh.topology.dim
         self._hats, corners = _points_in_cells(V.mesh), np.eye(self._dimension + 1)
         has_inside = not any(f.ufl_element().is_quadrature for f in functions)
         points = np.vstack([corners, self._hats]) if has_inside else corners
@@ -50,16 +52,13 @@ class GivenDet(NodalData):
     def _samples(self, nodes: Nodes) -> tuple[Floats, Floats | None, Floats | None]:
         """The data at the interior nodes, at the owned cells' corners, and inside those cells.
 
-        A constant has neither of the last two, and data that is linear in each cell not the last.
+        Data that is linear in each cell may lack the last two.
         """
         data, cells, n = self.data, nodes.dofs, self._dimension + 1
         if self.expression is not None:
             table = self.expression.evaluate()[..., 0]
             values = from_corners(nodes, table[:, :n], keep_negative=True)[nodes.interior]
             return values, table[:, :n], table[:, n:] if table.shape[1] > n else None
-        if self._holds_functions:
-            values = self.read(nodes, np.arange(nodes.num_owned))
-            return values[nodes.interior], nodes.with_ghosts(values)[cells], None
         values = self.read(nodes, nodes.interior)
         if isinstance(data, Expr) or not callable(data):
             return values, None, None
@@ -73,32 +72,29 @@ class GivenDet(NodalData):
         corners[cell, corner] = found[: len(cell)]
         return values, corners, found[len(cell) :].reshape(inside.shape[1:])
 
-    def read_with_peaks(self, nodes: Nodes) -> tuple[Floats, Mask]:
-        """The data at the interior nodes, and a mask of the owned ones where mass gathers."""
-        (values, corners, inside), none = self._samples(nodes), np.zeros(nodes.num_owned, bool)
-        if corners is None:
-            return values, none
+    def read_with_peaks(self, nodes: Nodes) -> tuple[Floats, bool]:
+        """The data at the interior nodes, and whether it has peaks. If so, its hat means."""
+        values, corners, inside = self._samples(nodes)
+        highest = largest(nodes.comm, np.append(values, () if inside is None else inside))
+        if highest <= _NOISE * largest(nodes.comm, -values) < np.inf:
+            return np.minimum(values, 0), False
+        if corners is None or inside is None:
+            return values, False
         with np.errstate(all="ignore"):
-            data, corners, det = (
-                self.data,
-                self._as_det(corners),
-                self._as_det(nodes.padded(values)),
-            )
-            is_linear, unresolved = inside is None, np.zeros(len(corners), bool)
-            inside = corners @ self._hats.T if inside is None else self._as_det(inside)
-            in_cells = peaks.CellValues(corners, inside, self._hats)
-            if isinstance(data, Picture) and self._dimension == 2:
-                means = hat_means.of_pixels(nodes, self._as_det(data.values), data.box)
-            elif not is_linear and (cells := peaks.roughness(nodes, in_cells)):
-                sample, unresolved = sampler(self.name, data, nodes), cells.unresolved
-                means = hat_means.integrated(
-                    nodes, det, in_cells, cells, lambda *at: self._as_det(sample(*at))
-                )
-            elif self._holds_functions:
-                return values, peaks.concentrated(nodes, det, in_cells, unresolved)
-            else:
-                return values, none
-            means[nodes.boundary] = 0
-            new = means if self.name == "det" else as_f("det", means, self._dimension)
-            values = np.where(values >= 0, new[nodes.interior], values)
-            return values, peaks.concentrated(nodes, means, in_cells, unresolved)
+            means = self._means(nodes, *map(self._as_det, (nodes.padded(values), corners, inside)))
+        if means is None:
+            return values, False
+        new = means if self.name == "det" else as_f("det", means, self._dimension)
+        return np.where(values >= 0, new[nodes.interior], values), True
+
+    def _means(self, nodes: Nodes, det: Floats, corners: Floats, inside: Floats) -> Floats | None:
+        """The hat means of det at the owned nodes, or None if the mesh resolves it."""
+        if isinstance(self.data, Picture) and self._dimension == 2:
+            return hat_means.of_pixels(nodes, self._as_det(self.data.values), self.data.box)
+        in_cells = peaks.CellValues(corners, inside, self._hats)
+        if (cells := peaks.roughness(nodes, in_cells)) is None:
+            return None
+        sample = sampler(self.name, self.data, nodes)
+        return hat_means.integrated(
+            nodes, det, in_cells, cells, lambda *at: self._as_det(sample(*at))
+        )

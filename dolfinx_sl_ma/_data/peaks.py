@@ -1,4 +1,4 @@
-"""Find the cells that do not resolve det, and the nodes at which its mass gathers."""
+"""Find the cells that do not resolve det."""
 
 from typing import NamedTuple
 
@@ -14,13 +14,6 @@ ROUGH, _UNRESOLVED = 0.05, 0.2
 # A det that grows steeply towards the boundary is not integrated in so many rings of cells. It
 # need not be integrable there, as for a hemisphere.
 _BOUNDARY_RINGS = 3
-# Mass gathers at a node whose density is this many times the mean over a few rings of cells.
-_GATHERED, _RINGS = 2.0, 3
-# So it does at the nodes within so many rings of that one, if they are dense overall.
-_RINGS_AROUND = 4
-# A flank ends where det falls by less than the first factor from node to node, or is below the
-# second fraction of its mean.
-_FALLING, _FAINT = 0.9, 0.1
 
 
 class CellValues(NamedTuple):
@@ -42,12 +35,10 @@ class Roughness(NamedTuple):
 
     Attributes:
         rough: Where det is far from linear, for its size there and overall.
-        unresolved: Where it is further still.
         singular: Where it grows beyond all its other values, towards the boundary nearby.
     """
 
     rough: Mask
-    unresolved: Mask
     singular: Mask
 
 
@@ -93,45 +84,4 @@ def roughness(nodes: Nodes, values: CellValues) -> Roughness | None:
     unresolved = unresolved.any(axis=1) & ~_steep_cells(nodes, values, rough)
     if not anywhere(nodes.comm, unresolved.any()):
         return None
-    return Roughness(rough, unresolved, _steep_cells(nodes, values, rough, beyond_all=True))
-
-
-def _flanks(nodes: Nodes, det: Floats, marked: Mask) -> Mask:
-    """The owned nodes to which det falls steeply from the marked ones, while it counts. Collective.
-
-    There u is nearly a cone, whose lines would be too long to see how det changes.
-    """
-    mean = nodes.mean(det)
-    logs = np.log(np.maximum(det, _FAINT**2 * mean)) * ~nodes.boundary
-    background = np.exp(nodes.mean(logs) / nodes.mean(np.where(nodes.boundary, 0.0, 1.0)))
-    candidates, new = det > max(_FAINT * mean, _GATHERED * background), marked
-    while anywhere(nodes.comm, new.any()):
-        above = nodes.max_over_cells(nodes.with_ghosts(det * new)[nodes.dofs.T].max(axis=0))
-        new = candidates & ~marked & (det < _FALLING * above)
-        marked = marked | new
-    return marked
-
-
-def concentrated(nodes: Nodes, det: Floats, values: CellValues, unresolved: Mask) -> Mask:
-    """The owned interior nodes at which no difference quotient is right. Collective.
-
-    There det is far above its mean over the domain. It is also far above its mean nearby, or the
-    node lies in one of the `unresolved` cells.
-    """
-    inside = ~nodes.boundary
-    dense = inside & (det > _GATHERED * nodes.mean(det))
-    if not anywhere(nodes.comm, dense.any()):
-        return dense
-    sums = [det * inside, inside.astype(float)]
-    for _ in range(_RINGS):
-        sums = [
-            nodes.mean_over_cells(nodes.with_ghosts(s)[nodes.dofs.T].mean(axis=0)) for s in sums
-        ]
-    marked = det * sums[1] > _GATHERED * sums[0]
-    marked = dense & (marked | (nodes.mean_over_cells(unresolved) > 0))
-    if anywhere(nodes.comm, marked.any()):
-        marked &= nodes.mean_over_cells(_steep_cells(nodes, values, unresolved)) < 1
-        for _ in range(_RINGS_AROUND):
-            marked |= dense & (nodes.mean_over_cells(nodes.cells_at(marked)) > 0)
-        marked |= _flanks(nodes, np.where(inside, det, 0), marked)
-    return np.asarray(marked)
+    return Roughness(rough, _steep_cells(nodes, values, rough, beyond_all=True))

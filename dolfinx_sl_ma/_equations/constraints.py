@@ -11,7 +11,7 @@ from .._data.nodal import NodalData
 from .._data.placed_masses import nodal_masses
 from .._data.point_masses import PointMasses
 from .._mesh.nodes import Nodes
-from .boundary_envelope import boundary_envelope
+from .flat_sides import FlatSides
 
 # As fractions of the boundary values' height: a part of an obstacle that is lower than the first
 # drowns in their rounding. If no value lies between the two, they only stand for infinity.
@@ -23,27 +23,28 @@ class Constraints(NamedTuple):
     """Values at the owned nodes.
 
     Attributes:
-        g: The Dirichlet values, and 0 inside.
+        g: The Dirichlet values, and 0 inside. With an obstacle they are convex along flat sides.
         obstacle: An upper bound for u, or None. It is infinite on the boundary.
         masses: The point masses that each node has got, or None.
-        lowered: How far `g` is below the user's g and the obstacle, to be convex.
     """
 
     g: Floats
     obstacle: Floats | None
     masses: Floats | None
-    lowered: Floats
 
 
 def _check_range(nodes: Nodes, g: Floats, obstacle: Floats) -> None:
     """Refuse boundary values so far above the obstacle that its shape is lost. Collective."""
-    comm, inside = nodes.comm, obstacle[nodes.interior]
-    least, level = -largest(comm, -inside), -largest(comm, -g[nodes.boundary])
+    comm = nodes.comm
+    least, level = -largest(comm, -obstacle), -largest(comm, -g[nodes.boundary])
     if not least < level:
         return
-    is_drowned = inside - least < _DROWNED * (level - least)
-    is_between = ~is_drowned & (inside - least < _FAR_ABOVE * (level - least))
-    if value_range(comm, inside[is_drowned]) > 0 and not anywhere(comm, is_between.any()):
+    heights = (obstacle - least) / (level - least)
+    is_between = (heights >= _DROWNED) & (heights < _FAR_ABOVE)
+    # A shape covers whole stars of cells. The lowest few nodes may well tie up to their rounding.
+    is_deep = nodes.max_over_cells(nodes.cells_at(heights >= _DROWNED)) == 0
+    has_shape = value_range(comm, obstacle[is_deep]) > _DROWNED * abs(least)
+    if has_shape and not anywhere(comm, is_between.any()):
         raise ValueError(
             f"The boundary values, of {level:.3g} and more, are so far above the obstacle that its "
             f"shape would be lost in their rounding. {_FINITE_PART}"
@@ -73,9 +74,8 @@ def read_constraints(
         f"{'obstacle' if g is None else g.name} is not finite at {{count}} boundary node(s), one "
         f"of them at {{where}}. {remedy}",
     )
-    convex = values
     if bound is not None:
-        convex = boundary_envelope(nodes, values)
-        _check_range(nodes, convex, bound)
+        values = FlatSides(nodes).envelope(values)
+        _check_range(nodes, values, bound)
     masses = None if point_masses is None else nodal_masses(nodes, point_masses)
-    return Constraints(convex, bound, masses, values - convex)
+    return Constraints(values, bound, masses)

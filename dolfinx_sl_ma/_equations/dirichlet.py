@@ -22,6 +22,9 @@ class Dirichlet:
         self._nodes = np.flatnonzero(fixed)
         self._values = values[self._nodes]
 
+    def prepare(self, f: Floats, patch: Patch) -> None:
+        """Nothing is needed."""
+
     def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
         """Set the residual at the fixed nodes to v minus their values."""
         residual[self._nodes] = v[patch.owned][self._nodes] - self._values

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from .._base.arrays import Floats, Mask
+from .._base.arrays import Floats
 from .._base.parallel import anywhere, largest, reduced
 from .._data.dependent import DependentData, Estimate, depends_on
 from .._data.given_det import GivenDet
@@ -17,11 +17,13 @@ from .._mesh.nodes import Nodes
 from .._solver.newton import Newton, NewtonFailure
 from .constraints import Constraints
 from .continuation import solve_by_continuation
+from .convex_boundary import BoundaryShape, ConvexBoundary
 from .dirichlet import DependentSource, Dirichlet, GivenSource
 from .equation import Source
 from .problem import NodalProblem, Scheme, State
-from .subgradients import Subgradients
 
+# Where f is this many times its mean, the mass makes a cone that is deeper than the mean's bowl.
+_PEAK = 10.0
 _NO_SOLUTION = (
     "it got as far as {reached} of f, where {reason}. A right-hand side that grows with |∇u| or "
     "falls with u has no solution if it is too large. Near that limit, a coarse mesh may have none"
@@ -41,6 +43,15 @@ class ScaledProblem(NamedTuple):
     given: Constraints
     estimate: Estimate | None = None
 
+    def with_convex_boundary(self, shape: BoundaryShape) -> "ScaledProblem":
+        """The same problem with the rule v ≤ g, which the moment scheme takes. Collective."""
+        start = self.problem.start
+        if self.given.obstacle is None:  # Otherwise g has been lowered already.
+            start = shape.sides.envelope(start)
+        rule = ConvexBoundary(shape, start)
+        problem = self.problem._replace(boundary=rule, start=start, extra_nodes=shape.rim_nodes)
+        return self._replace(problem=problem)
+
 
 def _with_masses(nodes: Nodes, f: Floats, masses: Floats | None) -> Floats:
     """The f whose det is larger by the masses' densities."""
@@ -51,19 +62,15 @@ def _with_masses(nodes: Nodes, f: Floats, masses: Floats | None) -> Floats:
 
 
 def _units(
-    nodes: Nodes, planes: tuple[Plane, Plane], f: Floats, gathered: Mask, given: Constraints
+    nodes: Nodes, planes: tuple[Plane, Plane], f: Floats, given: Constraints, sees_peaks: bool
 ) -> Units:
-    """Units for a u that sinks by f, by the mass at the `gathered` nodes, or to the obstacle."""
+    """Units for a u that sinks by f, by the mass of its peaks, or to the obstacle."""
     d, comm = nodes.dimension, nodes.comm
-    mass = reduced(comm, nodes.lumped_mass[gathered] @ (f[gathered] / d) ** d)
-    depth = cone_depth(nodes, mass)
+    is_peak = sees_peaks & (f > _PEAK * nodes.mean(f))
+    depth = cone_depth(nodes, reduced(comm, nodes.lumped_mass[is_peak] @ (f[is_peak] / d) ** d))
     if given.obstacle is not None:
         depth = max(depth, largest(comm, planes[1].values - given.obstacle))
     return Units(nodes, planes, f, depth)
-
-
-def _subgradients(nodes: Nodes, gathered: Mask) -> Subgradients | None:
-    return Subgradients(nodes, gathered) if anywhere(nodes.comm, gathered.any()) else None
 
 
 def _scaled(
@@ -71,7 +78,7 @@ def _scaled(
     units: Units,
     source: Source,
     given: Constraints,
-    gathered: Mask,
+    has_peaks: bool,
     typical_f: Floats,
     curvature: float,
 ) -> ScaledProblem:
@@ -84,14 +91,16 @@ def _scaled(
         Dirichlet(boundary, start),
         start,
         *sizes,
-        subgradients=_subgradients(nodes, gathered),
         obstacle=None if given.obstacle is None else units.to_v(given.obstacle),
+        has_peaks=has_peaks or given.masses is not None,
     )
     return ScaledProblem(problem, units, given)
 
 
 class GivenRightHandSide:
     """The user's `f` or `det`, if it does not depend on u. All collective."""
+
+    has_gradient = False
 
     def __init__(self, name: str, data: Any, u: fem.Function, integrates: bool) -> None:
         """Unless it `integrates` the peaks of det, it reads the values at the nodes alone."""
@@ -102,16 +111,14 @@ class GivenRightHandSide:
         whole, low = planes = fit_planes(nodes, given.g)
         name, eps = self._data.name, max(nodes.eps, self._data.eps)
         if isinstance(self._data, GivenDet):
-            values, gathered = self._data.read_with_peaks(nodes)
+            values, has_peaks = self._data.read_with_peaks(nodes)
         else:
-            values = self._data.read(nodes, nodes.interior, keep_negative=True)
-            gathered = np.zeros(nodes.num_owned, bool)
+            values, has_peaks = self._data.read(nodes, nodes.interior, keep_negative=True), False
         check_values(name, values, nodes, low if low.variation else whole, eps)
         f = _with_masses(nodes, nodes.padded(as_f(name, values, nodes.dimension)), given.masses)
-        gathered = gathered if given.masses is None else gathered | (given.masses > 0)
-        units = _units(nodes, planes, f, gathered, given)
+        units = _units(nodes, planes, f, given, isinstance(self._data, GivenDet))
         return _scaled(
-            nodes, units, GivenSource(f / units.scale), given, gathered, f, whole.curvature
+            nodes, units, GivenSource(f / units.scale), given, has_peaks, f, whole.curvature
         )
 
     def solve(
@@ -121,24 +128,23 @@ class GivenRightHandSide:
         # A plane has no range to measure steps against, so it is not approached but started from.
         return scheme.solve(scaled.problem, None if scaled.units.is_plane else state, newton)
 
-    def with_peaks(self, scaled: ScaledProblem, state: State) -> tuple[ScaledProblem, State]:
-        """A solved problem and its state with the integrals of det, if it had the nodal values.
+    def with_peaks(self, scaled: ScaledProblem, state: State) -> State:
+        """A solved problem's state with the integrals of det, if it had the nodal values.
 
-        They stay as they are if the data has changed since.
+        It stays as it is if the data has changed since.
         """
-        (problem, units, *_), data, nodes = scaled, self._data, scaled.problem.nodes
+        units, data, nodes = scaled.units, self._data, scaled.problem.nodes
         if isinstance(data, GivenDet):
-            return scaled, state
+            return state
 
         def in_units(values: Floats) -> Floats:
             return nodes.padded(as_f(data.name, values, nodes.dimension)) / units.scale
 
         now = in_units(data.read(nodes, nodes.interior, keep_negative=True))
         if anywhere(nodes.comm, np.any(now != state.f)):
-            return scaled, state
-        values, gathered = GivenDet(data.name, data.data, nodes.space).read_with_peaks(nodes)
-        problem = problem._replace(subgradients=_subgradients(nodes, gathered))
-        return scaled._replace(problem=problem), state._replace(f=in_units(values))
+            return state
+        values = GivenDet(data.name, data.data, nodes.space).read_with_peaks(nodes)[0]
+        return state._replace(f=in_units(values))
 
     def missed_masses(self, nodes: Nodes, det: Floats) -> Floats:
         """For each owned cell, the mass that the nodes' `det` lacks, by a much closer look."""
@@ -150,6 +156,7 @@ class DependentRightHandSide:
 
     def __init__(self, name: str, data: Any, u: fem.Function, integrates: bool) -> None:
         self._data, self._is_det = DependentData(name, data, u, integrates), name == "det"
+        self._integrates, self.has_gradient = integrates, self._data.has_gradient
 
     def _source(
         self,
@@ -176,14 +183,13 @@ class DependentRightHandSide:
     def read(self, nodes: Nodes, given: Constraints, guess: Floats | None) -> ScaledProblem:
         """The problem with this right-hand side, in units that suit it at the `guess` for u."""
         whole, low = planes = fit_planes(nodes, given.g)
-        masses, gathered = given.masses, self._data.read_peaks(nodes)
-        gathered = gathered if masses is None else gathered | (masses > 0)
+        masses, has_peaks = given.masses, self._data.read_peaks(nodes)
         f, depth, _ = estimate = self._data.read(nodes, low, guess)
-        units = _units(nodes, planes, _with_masses(nodes, f, masses), gathered, given)
+        units = _units(nodes, planes, _with_masses(nodes, f, masses), given, self._integrates)
         # Take f to be that of a round bowl with these boundary values.
         typical_f = np.full(nodes.num_owned, nodes.dimension * whole.curvature or 1.0)
         source = self._source(nodes, units, masses)
-        scaled = _scaled(nodes, units, source, given, gathered, typical_f, whole.curvature)
+        scaled = _scaled(nodes, units, source, given, has_peaks, typical_f, whole.curvature)
         start = np.where(nodes.boundary, scaled.problem.start, -depth / units.scale)
         return scaled._replace(problem=scaled.problem._replace(start=start), estimate=estimate)
 
@@ -217,9 +223,9 @@ class DependentRightHandSide:
         self._data.check_total(nodes, units, state.v)
         return state._replace(tangent=tried[0].tangent())
 
-    def with_peaks(self, scaled: ScaledProblem, state: State) -> tuple[ScaledProblem, State]:
-        """Both as they are."""
-        return scaled, state
+    def with_peaks(self, scaled: ScaledProblem, state: State) -> State:
+        """The state as it is."""
+        return state
 
     def missed_masses(self, nodes: Nodes, det: Floats) -> Floats:
         """None are looked for."""

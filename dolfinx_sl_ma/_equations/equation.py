@@ -10,13 +10,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Mask
+from .._base.arrays import Floats, Indices, Mask
 from .._base.parallel import anywhere, shared_errors
 from .._base.timing import event
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
 from .._solver.system import Aggregates, Linear, Unknowns
-from .rows import summed, with_unit_rows
+from .rows import Chords, less_far_rows, with_unit_rows
 from .subgradients import Subgradients
 
 
@@ -75,6 +75,9 @@ class Source(Protocol):
 class BoundaryRule(Protocol):
     """The equations at the nodes where the operator is not defined."""
 
+    def prepare(self, f: Floats, patch: Patch) -> None:
+        """Take note of the source at the owned nodes, before each residual. Collective."""
+
     def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
         """Fill in the residual at those nodes, for v on the patch."""
 
@@ -88,9 +91,9 @@ class BoundaryRule(Protocol):
 class Equation:
     """The `System` that Newton's method solves. It is valid while the stencil stays. Collective.
 
-    At the nodes of the `subgradients`, their equation takes the operator's place. With an
-    `obstacle` ψ at the owned nodes, each row is the larger of that and v − ψ. All these rows are
-    convex and monotone in v, so Newton's method stays Howard's algorithm.
+    At the nodes of the `subgradients`, their equation takes the operator's place. A row is at least
+    the node's height above its chord, and at least v − ψ for an `obstacle` ψ at the owned nodes.
+    All these rows are convex and monotone in v, so Newton's method stays Howard's algorithm.
 
     Attributes:
         f: The values of the source in the last residual.
@@ -104,11 +107,12 @@ class Equation:
         source: Source,
         boundary: BoundaryRule,
         subgradients: Subgradients | None = None,
+        chords: Chords | None = None,
         obstacle: Floats | None = None,
     ) -> None:
         self._nodes, self.patch = nodes, operator.patch
         self._operator, self._source, self._boundary = operator, source, boundary
-        self._subgradients, self._obstacle = subgradients, obstacle
+        self._subgradients, self._chords, self._obstacle = subgradients, chords, obstacle
         self.aggregates = boundary.aggregates(operator.aggregates(source.positive))
         self.contact = np.zeros(nodes.num_owned, bool)
         self._last_v: Floats | None = None
@@ -121,37 +125,55 @@ class Equation:
             # A diverging iteration may overflow. Newton's method then stops at the NaN.
             with event("residual"), np.errstate(all="ignore"):
                 self.f = self._source.evaluate(v, lambda: operator.gradient(on_patch))
+                self._boundary.prepare(self.f, self.patch)
                 with shared_errors(comm):
                     self._residual, self._by_f = operator.evaluate(on_patch, self.f)
                     self._boundary.complete_residual(self._residual, on_patch, self.patch)
-                if self._subgradients is not None:
-                    chosen, self._sinking = (
-                        self._subgradients.chosen,
-                        self._subgradients.sinking(v, self.f),
-                    )
-                    self._residual[chosen], self._by_f[chosen] = self._sinking[:2]
-                if self._obstacle is not None:
-                    self.contact = v - self._obstacle > self._residual
-                    self._residual = np.where(self.contact, v - self._obstacle, self._residual)
-                    self._by_f = np.where(self.contact, 0, self._by_f)
+                self._replace_rows(v)
             self._last_v = v
         return self._residual
 
+    def _replace_rows(self, v: Floats) -> None:
+        """Put the subgradients, the chords and the obstacle into the residual."""
+        residual, by_f, self._on_chord = self._residual, self._by_f, np.zeros(len(v), bool)
+        if self._subgradients is not None:
+            self._sinking = self._subgradients.sinking(v, self.f)
+            chosen = self._subgradients.chosen
+            residual[chosen], by_f[chosen] = self._sinking.depths, self._sinking.by_f
+        if self._chords is not None:
+            chosen, depths = self._chords.chosen, self._chords.depths(v)
+            self._on_chord[chosen] = depths > residual[chosen]
+            residual[chosen] = np.maximum(residual[chosen], depths)
+        if self._obstacle is not None:
+            self.contact = v - self._obstacle > residual
+            residual[self.contact] = (v - self._obstacle)[self.contact]
+        by_f[self._on_chord | self.contact] = 0
+
+    def _far_rows(self) -> list[tuple[Indices, csr_array, Indices]]:
+        """The nodes whose last rows read far ones, the weights of those, and their numbers."""
+        far = []
+        if self._subgradients is not None:
+            chosen = self._subgradients.chosen
+            active = ~(self.contact | self._on_chord)[chosen]
+            far.append((chosen[active], self._sinking.weights[active], self._sinking.columns))
+        if self._chords is not None:
+            chosen, weights, known = self._chords
+            active = (self._on_chord & ~self.contact)[chosen]
+            far.append((chosen[active], weights[active], known.global_index))
+        return far
+
     def linearize(self, v: Floats) -> Linear:
         """The residual and its generalized derivative at v."""
-        residual, replaced = self.residual(v), self.contact.copy()
-        if self._subgradients is not None:
-            replaced[self._subgradients.chosen] = True
+        residual, replaced, far = self.residual(v), self.contact.copy(), self._far_rows()
+        for rows, _, _ in far:
+            replaced[rows] = True
         with event("jacobian"), shared_errors(self._nodes.comm), np.errstate(all="ignore"):
             matrix = self._boundary.complete_jacobian(self._operator.derivative(), self.patch)
             matrix = with_unit_rows(matrix, replaced, self.patch)
             matrix = self._source.add_derivative(matrix, self._by_f, residual, self.patch)
         columns: Unknowns = self.patch
-        if self._subgradients is not None:
-            chosen, (_, _, weights, numbers) = self._subgradients.chosen, self._sinking
-            entries = -1.0 * ~self.contact[chosen], (chosen, np.arange(len(chosen)))
-            rows = csr_array(entries, (len(v), len(chosen))) @ weights
-            matrix, columns = summed(self._nodes, matrix, self.patch, rows, numbers)
+        for part in far:
+            matrix, columns = less_far_rows(self._nodes, matrix, columns, *part)
         aggregates = self.aggregates
         if self._obstacle is not None:  # A node on the obstacle needs no correction.
             free = ~self.contact[aggregates.members]
@@ -161,7 +183,7 @@ class Equation:
         return Linear(columns, aggregates, v, residual, matrix)
 
     def poisson(self, laplacian: csr_array, scales: Floats, start: Floats) -> Linear:
-        """The system for the first guess: Δv = f, with the source frozen at `start`.
+        """The system for the first guess: Δv = f, with the boundary and f as for `start`.
 
         This is the Bellman equation with B = I/d. `laplacian` holds the rows of −Δ on the
         operator's stencil, each multiplied by its entry of `scales`.
@@ -170,6 +192,5 @@ class Equation:
         flat = Gradient(np.zeros((len(start), self._nodes.dimension)), lambda _: 0 * laplacian)
         on_patch = self.patch.gather(start)
         residual = laplacian @ on_patch + scales * self._source.evaluate(start, lambda: flat)
-        self._boundary.complete_residual(residual, on_patch, self.patch)
-        matrix = self._boundary.complete_jacobian(laplacian, self.patch)
+        matrix = with_unit_rows(laplacian, self._nodes.boundary, self.patch)
         return Linear(self.patch, self.aggregates, start, residual, matrix)

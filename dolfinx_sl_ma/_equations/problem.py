@@ -7,6 +7,7 @@ from .._mesh.nodes import Nodes
 from .._solver.newton import Newton
 from .dirichlet import Formula
 from .equation import BoundaryRule, Equation, Operator, Source
+from .rows import Chords
 from .subgradients import Subgradients
 
 
@@ -18,8 +19,8 @@ class NodalProblem(NamedTuple):
         typical_f: What is known of f before the solve.
         curvature: A typical second derivative of a function that meets the boundary rule.
         extra_nodes: The global numbers of any further nodes that the source and the rule read.
-        subgradients: The equations at the nodes where mass gathers, if there are any.
         obstacle: An upper bound for v, if there is one. It is infinite on the boundary.
+        has_peaks: Whether f stands for masses that the mesh does not resolve.
     """
 
     nodes: Nodes
@@ -29,14 +30,18 @@ class NodalProblem(NamedTuple):
     typical_f: Floats
     curvature: float
     extra_nodes: Indices | None = None
-    subgradients: Subgradients | None = None
     obstacle: Floats | None = None
+    has_peaks: bool = False
 
-    def equation(self, operator: Operator) -> Equation:
-        """The problem's equations, discretized by an operator."""
-        return Equation(
-            self.nodes, operator, self.source, self.boundary, self.subgradients, self.obstacle
-        )
+    def equation(
+        self,
+        operator: Operator,
+        subgradients: Subgradients | None = None,
+        chords: Chords | None = None,
+    ) -> Equation:
+        """The problem's equations, discretized by an operator and at some nodes by other rows."""
+        rows = subgradients, chords, self.obstacle
+        return Equation(self.nodes, operator, self.source, self.boundary, *rows)
 
 
 class State(NamedTuple):
@@ -48,6 +53,8 @@ class State(NamedTuple):
         f: The values of the source at v.
         stencil: The scheme's description of how it has adapted its stencil to v.
         tangent: If the source depends on v, its linearization there.
+        subgradients: The rows that have taken the operator's place, if any have.
+        chords: Those that the nodes with f = 0 have got, if any have.
     """
 
     v: Floats
@@ -55,6 +62,8 @@ class State(NamedTuple):
     f: Floats | None = None
     stencil: Any = None
     tangent: Formula | None = None
+    subgradients: Subgradients | None = None
+    chords: Chords | None = None
 
 
 class Stencils(Protocol):

@@ -1,14 +1,32 @@
 """Replace rows of a Jacobian, also by rows that refer to nodes beyond its patch."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Indices, Mask
+from .._base.arrays import Floats, Indices, Mask
 from .._base.exchange import KnownEntries
 from .._base.parallel import anywhere
 from .._mesh.halo import Patch
 from .._mesh.nodes import Nodes
 from .._solver.system import Unknowns
+
+
+class Chords(NamedTuple):
+    """For some owned nodes, far nodes that have each as their mean. It may not lie above theirs.
+
+    Attributes:
+        weights: Those of the means, with a row for each chosen node and the `known` columns.
+    """
+
+    chosen: Indices
+    weights: csr_array
+    known: KnownEntries
+
+    def depths(self, v: Floats) -> Floats:
+        """How far each chosen node lies above its chord. Collective."""
+        return v[self.chosen] - self.weights @ self.known.gather(v)
 
 
 def _renumbered(matrix: csr_array, old: Indices, new: Indices) -> csr_array:
@@ -29,13 +47,26 @@ def with_unit_rows(matrix: csr_array, marked: Mask, patch: Patch) -> csr_array:
     return csr_array((values, matrix.indices[: len(rows)][kept], offsets), matrix.shape)
 
 
-def summed(
-    nodes: Nodes, matrix: csr_array, patch: Patch, other: csr_array, numbers: Indices
+def less_far_rows(
+    nodes: Nodes,
+    matrix: csr_array,
+    columns: Unknowns,
+    rows: Indices,
+    weights: csr_array,
+    numbers: Indices,
 ) -> tuple[csr_array, Unknowns]:
-    """Add a matrix whose columns have these global `numbers`. Return the sum's too. Collective."""
-    columns: Unknowns = patch
-    wanted = np.union1d(patch.global_index, numbers[other.indices])
-    if anywhere(nodes.comm, len(wanted) > len(patch.global_index)):
+    """Subtract from some `rows` the weights of nodes with these global `numbers`. Collective.
+
+    Returns the difference, and its columns.
+    """
+    present, wanted = (
+        columns.global_index,
+        np.union1d(columns.global_index, numbers[weights.indices]),
+    )
+    if anywhere(nodes.comm, len(wanted) > len(present)):
         columns = KnownEntries.of(nodes.comm, nodes.num_owned, wanted)
-        matrix = _renumbered(matrix, patch.global_index, wanted)
-    return matrix + _renumbered(other, numbers, wanted).sorted_indices(), columns
+        matrix = _renumbered(matrix, present, wanted)
+    placing = csr_array(
+        (np.ones(len(rows)), (rows, np.arange(len(rows)))), (matrix.shape[0], len(rows))
+    )
+    return matrix - _renumbered(placing @ weights, numbers, wanted).sorted_indices(), columns

@@ -128,6 +128,9 @@ class TransportRule:
         """Aggregates of all nodes, since no value is fixed."""
         return self._aggregates
 
+    def prepare(self, f: Floats, patch: Patch) -> None:
+        """Nothing is needed."""
+
     def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
         """Set the residual at each boundary node to the largest ∇v·e − σ(e)."""
         wedges = self._wedges

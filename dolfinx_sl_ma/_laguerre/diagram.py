@@ -14,7 +14,6 @@ from . import planar_cells, solid_cells
 from .halo import Halo
 from .running_sums import RunningSums
 from .search import Search, Sites
-from .sight import Walls
 
 _KERNELS = {2: planar_cells, 3: solid_cells}
 # A first guess at the mean number of a cell's facets, by dimension.
@@ -43,15 +42,8 @@ class Diagram:
     The cell of site i is where x_i·y − u_i is the largest of all sites'. The u_i are the *heights*.
     """
 
-    def __init__(
-        self, comm: MPI.Comm, sites: Floats, walls: Walls | None = None, aims: Floats | None = None
-    ) -> None:
-        """The `sites` are this rank's, in `kd_order`, and have a size of about 1.
-
-        With `walls`, a site counts for another only if no wall lies between their `aims`.
-        """
-        d = sites.shape[1]
-        self._walls, self._own_aims = walls or Walls.of(np.empty((0, d, d))), aims
+    def __init__(self, comm: MPI.Comm, sites: Floats) -> None:
+        """The `sites` are this rank's, in `kd_order`, and have a size of about 1."""
         self.comm, self.sites, self.halo = comm, sites, Halo(comm, sites)
         self._kernels, self._room = _KERNELS[sites.shape[1]], _FACETS[sites.shape[1]] * len(sites)
         self._build_tree()
@@ -63,9 +55,7 @@ class Diagram:
         self._order = order = kd_order(sites) if self.comm.size > 1 else np.arange(len(sites))
         self._tree, self._place = site_tree(sites[order]), np.argsort(order)
         self._columns = np.where(order < len(known.global_index), order, -1)
-        self._aims, self._fitted = np.empty((0, sites.shape[1])), np.empty(0)
-        if self._own_aims is not None:
-            self._aims = np.vstack([known.gather(self._own_aims), self.halo.stand_ins()])[order]
+        self._fitted = np.empty(0)
         self._neighbours = np.zeros((len(sites), 1 + _REMEMBERED[sites.shape[1]]), np.int32)
         self._has_all_neighbours = False
         self._search = Search.for_cells(len(sites), self._kernels.max_vertices(len(sites)))
@@ -87,22 +77,10 @@ class Diagram:
         """Bounds on the masses of some owned cells. Sites that are not known may cut them more."""
         return self._integrate(heights, sums, chosen)[0].masses
 
-    def lowered(self, heights: Floats, sums: RunningSums, chosen: Indices, own: Floats) -> Cells:
-        """The cell that each chosen site would have if it alone had its height in `own`."""
-        while True:
-            cells, cutting = self._integrate(heights, sums, chosen, own)
-            if not anywhere(self.comm, cutting.any()):
-                return cells
-            self.halo.fetch(cutting)
-            self._build_tree()
-
-    def _integrate(
-        self, heights: Floats, sums: RunningSums, chosen: Indices, own: Floats | None = None
-    ) -> tuple[Cells, Mask]:
+    def _integrate(self, heights: Floats, sums: RunningSums, chosen: Indices) -> tuple[Cells, Mask]:
         """The chosen cells among the known sites, and which stand-ins cut them."""
         known, count = self.halo.known, len(chosen)
-        is_whole = own is None and count == len(self.sites)
-        own = heights[chosen] if own is None else own
+        is_whole, own = count == len(self.sites), heights[chosen]
         heights = np.append(known.gather(heights), self.halo.stand_in_heights(heights))
         with event("cells"), shared_errors(self.comm):
             if not np.array_equal(heights, self._fitted):
@@ -110,7 +88,7 @@ class Diagram:
                 self._has_all_neighbours = False
             cutting = np.zeros(len(heights), bool)
             last = self._neighbours, is_whole and self._has_all_neighbours
-            sites = Sites(self._tree, self._columns, cutting, self._walls, self._aims, *last)
+            sites = Sites(self._tree, self._columns, cutting, *last)
             places, width = self._place[known.owned][chosen], 2 * len(sums.shape) * sums.has_moments
             while True:
                 facets = Rows.empty(count, self._room)

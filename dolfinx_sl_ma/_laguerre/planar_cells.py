@@ -18,7 +18,15 @@ def max_vertices(num_sites: int) -> int:
 
 
 @helper
-def _clip(vertices: Floats, across: Indices, count: int, excess: Floats, site: int) -> int:
+def set_box(vertices: Floats, across: Indices) -> int:
+    """Make the polygon the unit square, and return the number of its vertices."""
+    for k in range(len(_RECTANGLE)):
+        vertices[k, 0], vertices[k, 1], across[k] = _RECTANGLE[k, 0], _RECTANGLE[k, 1], -1
+    return len(_RECTANGLE)
+
+
+@helper
+def clip(vertices: Floats, across: Indices, count: int, excess: Floats, site: int) -> int:
     """Cut off the vertices with a positive excess, and return how many there are then.
 
     `across[k]` is the site beyond the edge that leaves vertex k, or -1 for the rectangle's sides.
@@ -103,24 +111,23 @@ def integrate_cells(
     vertices, across = np.empty((room, 2)), np.empty(room, np.int64)
     entry = facets.offsets[0] = 0
     for row in range(len(chosen)):
-        i, count = chosen[row], 4
+        i, count = chosen[row], set_box(vertices, across)
         site, height = (tree.sites[i, 0], tree.sites[i, 1]), heights[row]
         for k in range(count):
-            across[k] = -1
             for axis in range(2):
-                vertices[k, axis] = _RECTANGLE[k, axis] * sums.shape[axis] * pitch[axis]
+                vertices[k, axis] *= sums.shape[axis] * pitch[axis]
         known, width = sites.neighbours[i, 0], sites.neighbours.shape[1] - 1
         for k in range(min(known, width)):
             j = sites.neighbours[i, 1 + k]
             if count and cuts(tree, j, site, height, vertices, count, search.excess):
-                count = _clip(vertices, across, count, search.excess, j)
+                count = clip(vertices, across, count, search.excess, j)
         if not (sites.is_unchanged and 0 < known <= width):
             begin_search(search, tree, i)
             while count:
                 j = next_cut(search, sites, site, height, vertices, count)
                 if j < 0:
                     break
-                count = _clip(vertices, across, count, search.excess, j)
+                count = clip(vertices, across, count, search.excess, j)
             _remember(sites.neighbours, i, across, count)
 
         for k in range(count):

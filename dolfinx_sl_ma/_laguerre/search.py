@@ -11,9 +11,7 @@ import numpy as np
 
 from .._base.arrays import EPS, Floats, Indices, Mask
 from .._base.jit import helper, inlined
-from .._mesh.marching import position
 from .._mesh.site_tree import CENTRE, HALF_WIDTH, LEVEL, MAX_DEPTH, SLOPE, SiteTree, is_leaf
-from .sight import Walls, is_hidden
 
 Point = tuple[float, ...]
 # Sites and vertices have a size of about 1. On a regular grid many planes meet in one vertex, and
@@ -29,8 +27,6 @@ class Sites(NamedTuple):
     Attributes:
         columns: For each site of the tree its column in the Jacobian, or -1 for a stand-in.
         cutting: Is set for the stand-ins that would cut a cell.
-        walls: A site does not cut the cell of one from which these hide it.
-        aims: The point at which each site is looked for.
         neighbours: For each site, the number of those that last bounded its cell, and then some of
             them. They mostly do so again, so they are tried first.
         is_unchanged: Whether the heights are those for which all these were found.
@@ -39,8 +35,6 @@ class Sites(NamedTuple):
     tree: SiteTree
     columns: Indices
     cutting: Mask
-    walls: Walls
-    aims: Floats
     neighbours: Indices
     is_unchanged: bool
 
@@ -118,11 +112,6 @@ def _nearer_half(boxes: Floats, box: int, site: Point) -> int:
     return 2 * box + (lead > 0)
 
 
-@helper
-def _is_hidden(sites: Sites, i: int, j: int) -> bool:
-    return is_hidden(sites.walls, position(sites.aims, i), position(sites.aims, j))
-
-
 @inlined
 def next_cut(
     search: Search, sites: Sites, site: Point, height: float, vertices: Floats, count: int
@@ -136,7 +125,7 @@ def next_cut(
                 if sites.columns[j] < 0:
                     stand_ins[counters[1]] = j
                     counters[1] += 1
-                elif j != own and not (len(sites.aims) and _is_hidden(sites, own, j)):
+                elif j != own:
                     counters[0], counters[2], counters[3] = top, j + 1, stop
                     return int(j)
         first = stop

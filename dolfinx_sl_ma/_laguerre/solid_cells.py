@@ -10,18 +10,22 @@ import numpy as np
 
 from .._base.arrays import Floats, Indices, Rows
 from .._base.jit import helper, inlined, kernel
+from .._mesh.marching import Vector, cross, minus, position
 from .._mesh.polygons import pixel_range, split
 from .running_sums import RunningSums, add_moments
 from .search import Search, Sites, begin_search, next_cut
 
-# The corners of a box, and the neighbours of each in the order that `_Polyhedron` asks for.
+# The corners of a box, and the neighbours of each in the order that `Polyhedron` asks for.
 _CORNERS = np.array([[(k >> axis) & 1 for axis in range(3)] for k in range(8)], np.float64)
 _BOX = np.array(
     [[k ^ step for step in ((1, 2, 4) if k.bit_count() % 2 else (1, 4, 2))] for k in range(8)]
 )
 
+# Stands in `across` for a facet that has been dealt with.
+_TAKEN = -2
 
-class _Polyhedron(NamedTuple):
+
+class Polyhedron(NamedTuple):
     """Seen from outside, the `neighbours` of a vertex run anticlockwise.
 
     `across[v, s]` is the site beyond the facet to the left of the edge from v to its neighbour s,
@@ -46,7 +50,30 @@ def _next_edge(neighbours: Indices, tail: int, slot: int) -> tuple[int, int]:
 
 
 @helper
-def _clip(cell: _Polyhedron, count: int, excess: Floats, site: int) -> int:
+def set_box(cell: Polyhedron) -> int:
+    """Make the polyhedron the unit cube, and return the number of its vertices."""
+    for k in range(len(_CORNERS)):
+        for axis in range(3):
+            cell.vertices[k, axis] = _CORNERS[k, axis]
+            cell.neighbours[k, axis], cell.across[k, axis] = _BOX[k, axis], -1
+    return len(_CORNERS)
+
+
+@inlined
+def take_facet(cell: Polyhedron, first: int, slot: int) -> Vector:
+    """The outward vector area of the facet to the left of an edge, or 0 if it was taken before."""
+    vertices, neighbours, across = cell
+    origin, vertex, x, y, z = position(vertices, first), first, 0.0, 0.0, 0.0
+    while across[vertex, slot] != _TAKEN:
+        across[vertex, slot], tail = _TAKEN, minus(position(vertices, vertex), origin)
+        vertex, slot = _next_edge(neighbours, vertex, slot)
+        dx, dy, dz = cross(tail, minus(position(vertices, vertex), origin))
+        x, y, z = x + dx / 2, y + dy / 2, z + dz / 2
+    return x, y, z
+
+
+@helper
+def clip(cell: Polyhedron, count: int, excess: Floats, site: int) -> int:
     """Cut off the vertices with a positive excess, and return how many there are then."""
     (vertices, neighbours, across), end = cell, count
     for outer in range(count):
@@ -147,31 +174,30 @@ def integrate_cells(
     tree, pitch, room = sites.tree, sums.pitch, len(search.excess)
     vertices, polygons = np.empty((room, 3)), np.empty((4, room, 3))
     neighbours, across = np.empty((room, 3), np.int64), np.empty((room, 3), np.int64)
-    cell, done = _Polyhedron(vertices, neighbours, across), -2
+    cell = Polyhedron(vertices, neighbours, across)
     entry = facets.offsets[0] = 0
     for row in range(len(chosen)):
-        i, count = chosen[row], 8
+        i, count = chosen[row], set_box(cell)
         site, height = (tree.sites[i, 0], tree.sites[i, 1], tree.sites[i, 2]), heights[row]
         for k in range(count):
             for axis in range(3):
-                vertices[k, axis] = _CORNERS[k, axis] * sums.shape[axis] * pitch[axis]
-                neighbours[k, axis], across[k, axis] = _BOX[k, axis], -1
+                vertices[k, axis] *= sums.shape[axis] * pitch[axis]
         begin_search(search, tree, i)
         while count:
             cutter = next_cut(search, sites, site, height, vertices, count)
             if cutter < 0:
                 break
-            count = _clip(cell, count, search.excess, cutter)
+            count = clip(cell, count, search.excess, cutter)
 
         for edge in range(3 * count):
             vertex, slot, size = edge // 3, edge % 3, 0
             j = across[vertex, slot]
-            if j == done:
+            if j == _TAKEN:
                 continue
-            while across[vertex, slot] != done:
+            while across[vertex, slot] != _TAKEN:
                 for axis in range(3):
                     polygons[0, size, axis] = vertices[vertex, axis] / pitch[axis]
-                across[vertex, slot], size = done, size + 1
+                across[vertex, slot], size = _TAKEN, size + 1
                 vertex, slot = _next_edge(neighbours, vertex, slot)
             flux, integral = _integrate_facet(sums, polygons, size, moments[row])
             masses[row] += flux

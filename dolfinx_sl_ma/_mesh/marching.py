@@ -30,7 +30,8 @@ def minus(a: Vector, b: Vector) -> Vector:
 
 
 @helper
-def _cross(a: Vector, b: Vector) -> Vector:
+def cross(a: Vector, b: Vector) -> Vector:
+    """The cross product."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
@@ -43,7 +44,7 @@ def dot(a: Vector, b: Vector) -> float:
 @helper
 def cramer(a: Vector, b: Vector, c: Vector, x: Vector, arm: Vector) -> AlongArm:
     """Compute `coordinates` in the simplex with the corners 0, a, b and c, by Cramer's rule."""
-    p, q, r = _cross(b, c), _cross(c, a), _cross(a, b)
+    p, q, r = cross(b, c), cross(c, a), cross(a, b)
     scale = 1 / dot(a, p)
     i, j, k = scale * dot(p, x), scale * dot(q, x), scale * dot(r, x)
     di, dj, dk = scale * dot(p, arm), scale * dot(q, arm), scale * dot(r, arm)

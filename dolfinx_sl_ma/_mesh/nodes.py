@@ -81,7 +81,8 @@ class Nodes:
     def subset(self, kept: Indices, cells: Indices) -> "Nodes":
         """The mesh of other cells, on some of the local nodes, with the same boundary. Collective.
 
-        `kept` lists those nodes in rising order. The result has no `space` and no `facets`.
+        `kept` lists those nodes in rising order. The result has no `space`, and of its `facets`
+        only their nodes.
         """
         new, owned = object.__new__(Nodes), kept[kept < self.num_owned]
         shared = "comm gdim eps dimension _origin axes low high diameter length"
@@ -95,6 +96,7 @@ class Nodes:
         new.x, new.points, new.boundary = self.x[kept], self.points[kept], self.boundary[owned]
         new.interior = np.flatnonzero(~new.boundary)
         new.dofs = new.cells = kept.searchsorted(cells).astype(np.int32)
+        new.facets = self.facets._replace(nodes=kept.searchsorted(self.facets.nodes))
         new._measure_cells()
         return new
 
@@ -208,6 +210,29 @@ class Nodes:
     def lumped_mass(self) -> Floats:
         """The diagonal of the lumped mass matrix, at the owned nodes. Collective."""
         return self._sum_over_cells(self.cell_sizes / (self.dimension + 1))
+
+    def dual_masses(self, density: Floats) -> Floats:
+        """The mass that each owned node stands for, as if it had its Voronoi cell. Collective.
+
+        That is its lumped mass. But of what a cell has at all its interior nodes, each corner gets
+        the share of its mean angle. So a grid's nodes get equal parts, whichever diagonals it has.
+        """
+        angles = self.with_ghosts(np.where(self.boundary, 0.5, 1.0) / self._valence)[self.dofs.T]
+        surplus = angles / angles.sum(axis=0) - 1 / len(angles)
+        corners = self.with_ghosts(np.where(self.boundary, np.nan, density))[self.dofs.T]
+        least, most = np.fmin.reduce(corners), np.fmax.reduce(corners)
+        common = np.nan_to_num(np.minimum((least + most) / 2, 1.5 * least))
+        moved = surplus * self.cell_sizes * common
+        return self.lumped_mass * density + self._sum_over_cells(moved.T)
+
+    @cached_property
+    def to_round(self) -> Floats:
+        """The R for which the domain of `points` @ R is round: its covariance is I. Collective."""
+        x, masses = self.points[: self.num_owned], self.lumped_mass
+        masses = masses / reduced(self.comm, masses.sum())
+        offsets = x - reduced(self.comm, masses @ x)
+        covariance = reduced(self.comm, offsets.T @ (masses[:, None] * offsets))
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).T)
 
     def mean(self, values: Floats) -> float:
         """The mean over the domain of values at the owned nodes. Collective."""

@@ -6,12 +6,10 @@ for all of them at once, and tightly if the heights are those of a smooth functi
 
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._base.arrays import Floats, Indices
-from .._base.jit import helper, inlined, kernel
+from .._base.jit import inlined, kernel
 
 _LEAF = 6  # The most sites in a box that is not split.
 MAX_DEPTH = 64
@@ -113,61 +111,3 @@ def with_heights(tree: SiteTree, heights: Floats) -> SiteTree:
 def is_leaf(tree: SiteTree, box: int) -> bool:
     """Whether a box has no halves."""
     return 2 * box >= len(tree.boxes)
-
-
-@helper
-def _upper_bound(boxes: Floats, box: int, points: Floats, i: int) -> float:
-    """A bound on x_j·y − u_j in a box, where y is point i."""
-    bound = -boxes[box, LEVEL, 0]
-    for axis in range(points.shape[1]):
-        y = points[i, axis]
-        bound += boxes[box, CENTRE, axis] * y
-        bound += boxes[box, HALF_WIDTH, axis] * abs(y - boxes[box, SLOPE, axis])
-    return bound
-
-
-@kernel
-def _raise_maxima(tree: SiteTree, points: Floats, maxima: Floats) -> Indices:
-    """Raise each point's maximum to the largest x_j·y − u_j. Return that j, or -1 if none does."""
-    sites, heights, ranges, boxes = tree
-    best, stack, last = np.full(len(points), -1), np.empty(MAX_DEPTH, np.int64), len(boxes) // 2
-    for i in range(len(points)):
-        # Points often come in order, so the last one's leaf gives a good first value.
-        stack[0], stack[1], top = 1, last, 2
-        while top:
-            top -= 1
-            box = stack[top]
-            if _upper_bound(boxes, box, points, i) <= maxima[i]:
-                continue
-            if not is_leaf(tree, box):
-                left = _upper_bound(boxes, 2 * box, points, i)
-                higher = 2 * box + (_upper_bound(boxes, 2 * box + 1, points, i) > left)
-                stack[top], stack[top + 1], top = higher ^ 1, higher, top + 2
-                continue
-            for j in range(ranges[box, 0], ranges[box, 1]):
-                value = -heights[j]
-                for axis in range(points.shape[1]):
-                    value += sites[j, axis] * points[i, axis]
-                if value > maxima[i]:
-                    maxima[i], best[i], last = value, j, box
-    return best
-
-
-def legendre_transform(
-    comm: MPI.Comm, sites: Floats, heights: Floats, rows: Floats, points: Floats
-) -> tuple[Floats, Floats]:
-    """For each point y the largest x_j·y − u_j on any rank, and that site's row. Collective.
-
-    Each rank passes its own sites, with a row of `rows` for each, and its own points. The points
-    travel round the ranks, so that none holds more than one rank's.
-    """
-    order = kd_order(sites)
-    tree = with_heights(site_tree(sites[order]), heights[order]) if len(sites) else None
-    maxima, found = np.full(len(points), -np.inf), np.full((len(points), rows.shape[1]), np.nan)
-    for _ in range(comm.size):
-        if tree is not None:
-            best = _raise_maxima(tree, np.array(points, order="C"), maxima)
-            found[best >= 0] = rows[order[best[best >= 0]]]
-        after, before = (comm.rank + 1) % comm.size, (comm.rank - 1) % comm.size
-        points, maxima, found = comm.sendrecv((points, maxima, found), after, source=before)
-    return maxima, found

@@ -45,7 +45,7 @@ class AdaptiveResult:
         estimate: Its error on the cells at each node, as from `error_estimate()`.
         converged: Whether that is within the tolerance everywhere.
         history: A record of each mesh so far, the same on every rank.
-        gap: g minus the solution's limit from inside, as from `boundary_gap()`.
+        gap: `u` minus the solution's limit from inside, as from `boundary_gap()`.
         report: The record of the solve that gave `u`.
         tolerance: The one that was asked for.
         tags: Those that were given, on the new mesh.
@@ -103,14 +103,14 @@ def _solve_on(
     """Solve and estimate on one mesh. The result has no history yet. Collective."""
     tags = carried.on(msh)
     with stage(f"{num_vertices(msh):,} nodes"), _problem_on(pose, msh, tags) as problem:
-        nodes, problem._may_leave_g = problem._current_nodes(), True
+        nodes = problem._current_nodes()
         if start is not None:
             problem.u.x.array[:] = nodes.with_ghosts(nodes.mean_over_cells(start.values))
         problem.solve()
         with deferred_interrupts(), stage("error estimate"):
             estimate = problem._estimate_with_data()
             total = problem._function("error_estimate", estimate.total())
-            gap = problem._gap_function(estimate.gap)
+            gap = problem.boundary_gap()
     assert problem.report is not None
     return AdaptiveResult(
         problem.u, total, False, (), gap, problem.report, tolerance, tags

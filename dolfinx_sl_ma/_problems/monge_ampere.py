@@ -1,14 +1,15 @@
 """The public class for the Dirichlet problem."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any, Literal
 
 import numpy as np
 from dolfinx import fem
 
 from .._analysis.derivatives import recovered
 from .._analysis.estimate import Estimate, estimate_error
-from .._analysis.gap import boundary_gap
+from .._analysis.solution import Solution
 from .._analysis.upper_bounds import above_boundary_values, above_obstacle
 from .._base.arrays import Floats
 from .._base.parallel import anywhere, deferred_interrupts, shared_errors, warn_everywhere
@@ -21,9 +22,10 @@ from .._data.nodal import Data, NodalData, check_data
 from .._data.point_masses import PointMasses
 from .._data.units import cone_depth
 from .._equations.constraints import read_constraints
-from .._equations.convex_boundary import ConvexBoundary
+from .._equations.convex_boundary import BoundaryShape, ConvexBoundary
 from .._equations.dirichlet_problem import ScaledProblem, right_hand_side
 from .._equations.problem import Scheme, State
+from .._mesh.nodes import Nodes
 from .._schemes.fitted.scheme import HighOrderStage, Outcome
 from .._schemes.frames.scheme import FrameScheme
 from .._schemes.moments.scheme import MomentScheme
@@ -34,23 +36,11 @@ from .problem import Problem, checked_nodes
 from .report import Report
 
 
-class _Solution(NamedTuple):
-    """The outcome of a solve, at the owned nodes.
-
-    Attributes:
-        result: The values of u.
-        scaled: The problem that was solved.
-        state: What the monotone scheme has left, in that problem's units.
-        improved: The high-order stage's v and its nodal errors, if that was kept.
-    """
-
-    result: Floats
-    scaled: ScaledProblem
-    state: State
-    improved: tuple[Floats, Floats] | None
+def _when_needed(nodes: Nodes) -> Callable[[], BoundaryShape]:
+    return cache(partial(BoundaryShape, nodes))
 
 
-class MongeAmpereProblem(Problem[_Solution]):
+class MongeAmpereProblem(Problem[Solution]):
     """Find the convex u with det D²u = (f/d)ᵈ in d = 2 or 3 dimensions, and u = g on the boundary.
 
     The constructor and all methods are collective on the mesh's communicator.
@@ -88,8 +78,6 @@ class MongeAmpereProblem(Problem[_Solution]):
     """
 
     _scheme: Scheme
-    # Set by `solve_adaptively`, whose equations have u ≤ g. The result holds g all the same.
-    _may_leave_g = False
 
     def __init__(
         self,
@@ -148,6 +136,7 @@ class MongeAmpereProblem(Problem[_Solution]):
             )
 
             self._nodes = nodes = checked_nodes(V)
+            self._shape = _when_needed(nodes)
             self._source = right_hand_side(name, source, u, integrates=scheme == "moments")
             self._point_masses = point_masses
             self._obstacle = None if obstacle is None else NodalData("obstacle", obstacle, V)
@@ -183,18 +172,17 @@ class MongeAmpereProblem(Problem[_Solution]):
         return self._solve_and_store(progress)
 
     def boundary_gap(self) -> fem.Function:
-        """Return g minus the solution's limit from inside at boundary nodes, else 0. Collective.
+        """Return u minus the solution's limit from inside at boundary nodes, else 0. Collective.
 
         Where the domain or the data is not convex, the solution may not attain g. This P1 function
-        estimates where and by how much, for the last successful solve. It is never negative.
+        tells where and by how much, for the last successful solve. It is never negative, and `u`
+        minus it is the limit from inside. With the paper's scheme a gap costs another solve.
+
+        Raises:
+            RuntimeError: If that solve does not converge.
         """
         with deferred_interrupts(), event("boundary_gap"):
-            last = self._solution()
-            is_given = last.scaled.problem.source.is_given
-            return self._gap_function(boundary_gap(self._nodes, last.result, is_given))
-
-    def _gap_function(self, gap: Floats) -> fem.Function:
-        return self._function("boundary_gap", gap + self._solution().scaled.given.lowered)
+            return self._function("boundary_gap", self._solution().gap)
 
     def error_estimate(self) -> fem.Function:
         """Return an estimate of |u − the exact solution| on the cells at each node. Collective.
@@ -206,16 +194,12 @@ class MongeAmpereProblem(Problem[_Solution]):
             RuntimeError: If that solve does not converge.
         """
         with deferred_interrupts(), event("error_estimate"):
-            return self._function("error_estimate", self._estimate().total())
-
-    def _estimate(self) -> Estimate:
-        """The parts of the error estimate. Collective."""
-        _, scaled, state, improved = self._solution()
-        return estimate_error(*self._source.with_peaks(scaled, state), self._scheme.name, improved)
+            return self._function("error_estimate", estimate_error(self._solution()).total())
 
     def _estimate_with_data(self) -> Estimate:
         """The estimate, raised by what the data now shows between the nodes. Collective."""
-        estimate, nodes, last = self._estimate(), self._nodes, self._solution()
+        nodes, last = self._nodes, self._solution()
+        estimate = estimate_error(last)
         assert last.state.f is not None
         d, f = nodes.dimension, last.scaled.units.scale * last.state.f
         masses = self._source.missed_masses(nodes, (f / d) ** d)
@@ -229,17 +213,17 @@ class MongeAmpereProblem(Problem[_Solution]):
     def _derivative(self, order: int) -> Floats:
         last = self._solution()
         plane = last.scaled.units.plane  # Without it the differences keep their digits.
-        derivative = recovered(self._nodes, last.result - plane.values, order)
+        derivative = recovered(self._nodes, last.result - last.gap - plane.values, order)
         return derivative + plane.gradient if order == 1 else derivative
 
-    def _solve(self) -> tuple[Floats, _Solution, Report]:
+    def _solve(self) -> tuple[Floats, Solution, Report]:
         with self._watch.timing("data"):
             nodes, guess = self._current_nodes(), self._read_guess()
             given = read_constraints(nodes, self._g, self._obstacle, self._point_masses)
-            problem, units, *_ = scaled = self._source.read(nodes, given, guess)
-            if self._may_leave_g:
-                rule = ConvexBoundary(nodes, problem.start)
-                scaled = scaled._replace(problem=problem._replace(boundary=rule))
+            scaled = self._source.read(nodes, given, guess)
+            if self._scheme.name == MomentScheme.name:
+                scaled = scaled.with_convex_boundary(self._shape())
+        problem, units = scaled.problem, scaled.units
         with (
             self._iterating(units.resolution) as newton,
             newton.running(nodes.num_owned, units.scale),
@@ -251,14 +235,10 @@ class MongeAmpereProblem(Problem[_Solution]):
                 outcome = self._high_order.improve(problem, state.v, units.resolution)
 
         report = self._make_report(newton, (outcome.v is not None, outcome.reason))
-        result = np.where(
-            nodes.boundary, given.g, units.to_u(state.v if outcome.v is None else outcome.v)
-        )
-        if given.obstacle is not None:  # The linear solves are not exact.
-            result = np.minimum(result, given.obstacle)
         v, errors = outcome.v, outcome.uncertainty
         improved = None if v is None or errors is None else (v, errors)
-        return result, _Solution(result, scaled, state, improved), report
+        solution = Solution(scaled, state, improved, self._scheme.name, self._source, self._shape)
+        return solution.result, solution, report
 
     def _read_guess(self) -> Floats | None:
         """The values of u at the owned nodes, or None if they are all zero inside."""
@@ -279,15 +259,18 @@ class MongeAmpereProblem(Problem[_Solution]):
         (problem, units, *_), last = scaled, self._last
         u = self._u.x.array[: len(guess)]
         if last is None or anywhere(self._comm, np.any(u != last.result.astype(u.dtype))):
-            v, boundary = units.to_v(guess), problem.nodes.boundary
-            bound = units.to_v(u.astype(np.float64)) if self._may_leave_g else np.inf
-            return State(np.where(boundary, np.minimum(problem.start, bound), v))
+            # A guess that is below g on the boundary may know the gap, unless it is just 0.
+            v, start = units.to_v(np.where(np.isfinite(u), u, 0).astype(np.float64)), problem.start
+            is_limit = (v < start) & np.isfinite(u) & (u != 0)
+            is_limit &= isinstance(problem.boundary, ConvexBoundary)
+            return State(np.where(problem.nodes.boundary & ~is_limit, start, v))
         # The old boundary values stay, so the first step is a tangent predictor on the old policy.
         # An affine change of g needs no step, since v is measured from the plane that fits g.
         return last.state._replace(v=last.state.v * (last.scaled.units.scale / units.scale))
 
     def _drop_stencils(self) -> None:
         super()._drop_stencils()
+        self._shape = _when_needed(self._nodes)
         if self._high_order is not None:
             self._high_order.drop_stencil()
 

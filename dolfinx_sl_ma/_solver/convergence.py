@@ -20,6 +20,8 @@ LINEAR_RESIDUAL = 3e-2
 LOOSEST = 1e-2
 # The unknown has a range of about 1. A range beyond this is due to huge boundary values.
 _ORDINARY_RANGE = 4.0
+# Behind a gap v may be flat, and its range mere rounding error.
+_LEAST_RANGE = 1e-3
 # The relative error that rounding may leave in a step or a residual.
 _ROUNDING = 100 * EPS
 
@@ -38,7 +40,7 @@ class Tolerance:
     """
 
     def __init__(self, comm: MPI.Comm, v: Floats, fraction: float, resolution: float) -> None:
-        size = min(value_range(comm, v), _ORDINARY_RANGE) or 1.0
+        size = float(np.clip(value_range(comm, v) or 1.0, _LEAST_RANGE, _ORDINARY_RANGE))
         self._comm = comm
         self._factors = np.maximum(np.abs(v) / size, 1)
         self._least = max(np.clip(fraction, _ROUNDING, LOOSEST) * size, resolution)

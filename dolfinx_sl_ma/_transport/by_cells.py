@@ -7,7 +7,8 @@ from .._base.arrays import Floats, Mask
 from .._base.parallel import reduced
 from .._data.point_masses import PointMasses
 from .._data.raster import Raster, blurred, rebinned
-from .._mesh.site_tree import kd_order, legendre_transform
+from .._mesh.legendre import legendre_transform
+from .._mesh.site_tree import kd_order
 from .._schemes.cells.parameters import FAINT, LEFT_OUT, OFFSET, TARGET_BLUR, THINNEST, VARIANCE
 from .._schemes.cells.scheme import CellScheme, Partition
 from .._solver.newton import Newton

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from .._base.arrays import EPS, Floats, Mask
+from .._mesh.legendre import legendre_transform
 from .._mesh.nodes import Nodes
-from .._mesh.site_tree import legendre_transform
 from .data import Source
 
 

@@ -6,7 +6,8 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from dolfinx_sl_ma._laguerre.diagram import Diagram
 from dolfinx_sl_ma._laguerre.running_sums import RunningSums
-from dolfinx_sl_ma._mesh.site_tree import kd_order, legendre_transform
+from dolfinx_sl_ma._mesh.legendre import legendre_transform
+from dolfinx_sl_ma._mesh.site_tree import kd_order
 from dolfinx_sl_ma._schemes.cells.operator import CellEquations
 from helpers import WORLD, everywhere, parallel
 

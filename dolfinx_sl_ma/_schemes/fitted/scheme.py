@@ -11,8 +11,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._base.arrays import Floats
+from ..._base.arrays import Floats, Mask
 from ..._base.parallel import anywhere, largest, value_range
+from ..._equations.convex_boundary import ConvexBoundary
 from ..._equations.dirichlet import Dirichlet, GivenSource
 from ..._equations.equation import Equation, Source
 from ..._equations.problem import NodalProblem
@@ -54,6 +55,15 @@ def _allowed_correction(nodes: Nodes) -> float:
     return MAX_CORRECTION * math.sqrt(largest(nodes.comm, nodes.spacing) / nodes.length)
 
 
+def _rule_with_fixed(problem: NodalProblem, fixed: Mask) -> Dirichlet:
+    """The problem's boundary rule, by which the `fixed` interior nodes also keep their start."""
+    if not isinstance(rule := problem.boundary, ConvexBoundary):
+        return Dirichlet(fixed, problem.start)
+    return ConvexBoundary(
+        rule.shape, np.where(problem.nodes.boundary, rule.g, problem.start), fixed
+    )
+
+
 class _Attempt:
     """One solve of the fitted scheme, abandoned as soon as its result is sure to be rejected."""
 
@@ -63,6 +73,7 @@ class _Attempt:
         """The problem's `start` is the monotone solution."""
         self._problem, self._stencil, self._solver = problem, stencil, solver
         self._newton = Newton(solver, resolution)
+        self._rule = _rule_with_fixed(problem, ~stencil.fitted)
         self._equation = self._equation_with(stencil.weights, problem.source)
         nodes, self._comm = problem.nodes, solver.comm
         self._range = value_range(nodes.comm, problem.start)
@@ -98,8 +109,7 @@ class _Attempt:
 
     def _equation_with(self, weights: Floats, source: Source) -> Equation:
         nodes = self._problem.nodes
-        boundary = Dirichlet(~self._stencil.fitted, self._problem.start)
-        return Equation(nodes, FittedOperator(nodes, self._stencil, weights), source, boundary)
+        return Equation(nodes, FittedOperator(nodes, self._stencil, weights), source, self._rule)
 
     def _iterate(self, v: Floats, give_up: GiveUp) -> tuple[Floats, str | None]:
         """The last iterate, and why it is no solution, or None if it is one."""
@@ -158,8 +168,8 @@ class HighOrderStage:
         nodes, solver = problem.nodes, self.solver
         if not anywhere(nodes.comm, problem.source.positive.any()):
             return Outcome("f is positive at no interior node, so the fitted scheme degenerates")
-        if problem.subgradients is not None:
-            return Outcome("mass gathers at some nodes, so the mesh does not resolve the solution")
+        if problem.has_peaks:
+            return Outcome("det has peaks between the nodes, so the mesh does not resolve it")
         if problem.obstacle is not None and self._may_touch(problem, monotone):
             return Outcome("the solution is at or near the obstacle, where it is not smooth")
         self._stencil = self._stencil or FittedStencil(nodes)

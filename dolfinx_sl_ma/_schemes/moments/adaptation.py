@@ -3,7 +3,7 @@
 Every node has short base lines. Where the solution is too anisotropic for those, a node also gets a
 bundle of long lines, about the direction in which the solution bends least. The loop takes a plain
 Newton step and moves the bundles, by turns, until that changes little. It uses the user's linear
-solver, but no option of the SNES.
+solver, but no option of the SNES. Before and after it, `gathering` chooses the subgradient rows.
 """
 
 import numpy as np
@@ -11,18 +11,24 @@ import numpy as np
 from ..._base.arrays import Floats, Indices, Mask
 from ..._base.parallel import anywhere, largest
 from ..._base.timing import Stopwatch
+from ..._equations.convex_boundary import ConvexBoundary
 from ..._equations.equation import Equation
 from ..._equations.problem import NodalProblem, State
+from ..._equations.rows import Chords
+from ..._equations.subgradients import Subgradients
 from ..._solver.convergence import is_rounding_error
 from ..._solver.newton import Newton
 from ..._solver.system import System
+from .chords import better_chords
 from .coarse_start import coarse_start
+from .gathering import rows_to_gather
 from .operator import MomentOperator
 from .parameters import (
     FIRST_STEPS,
     GOOD_GUESS,
     KRYLOV_RTOL,
     KRYLOV_RTOL_IF_DEGENERATE,
+    MAX_TESTS,
     MODERATE_STEP,
     NEGLIGIBLE_AREA,
     SETTLED,
@@ -36,7 +42,12 @@ _HUGE = 1e100
 
 
 class Adaptation:
-    """The adaptation of an operator's lines to one problem. All methods are collective."""
+    """The adaptation of an operator's lines to one problem. All methods are collective.
+
+    Attributes:
+        subgradients: The rows that take the operator's place, if any do.
+        chords: Those of the nodes with f = 0, if they have any.
+    """
 
     def __init__(
         self, problem: NodalProblem, operator: MomentOperator, newton: Newton, watch: Stopwatch
@@ -45,6 +56,8 @@ class Adaptation:
         self._nodes = nodes = problem.nodes
         self._enrichment = operator.enrichment
         self._has_coarse_bundles = False
+        self.subgradients: Subgradients | None = None
+        self.chords: Chords | None = None
         is_elliptic = problem.source.positive[nodes.interior].all()
         self._is_degenerate = anywhere(nodes.comm, not is_elliptic)
         delicate = self._is_degenerate or nodes.dimension == 3
@@ -63,23 +76,41 @@ class Adaptation:
         if not has_begun and not self._step_from_coarse_mesh():
             self._poisson_step()
 
+        is_dirichlet = isinstance(self._problem.boundary, ConvexBoundary)
+        if is_dirichlet:  # Transport has the cell scheme where lines fail.
+            self._gather()
         levels_done = int(largest(self._nodes.comm, np.append(self._enrichment.levels, 0.0)))
-        for _ in range(max(self._max_moves - levels_done, SPARE_MOVES)):
+        self._settle(max(self._max_moves - levels_done, SPARE_MOVES))
+        if is_dirichlet and anywhere(self._nodes.comm, self._enrichment.levels.any()):
+            self._mend_long_lines()
+        if self._enrichment.finish():
+            self._update_equation()
+        return self._equation, self._v
+
+    def _mend_long_lines(self) -> None:
+        """Put subgradient rows and chords where the settled bundles fall short."""
+        if self._gather():  # Long lines sag more than short ones, and may have found a gap.
+            self._settle(SPARE_MOVES)
+        for _ in range(MAX_TESTS):
+            if not self._lay_chords():
+                break
+            self._step(self._equation, self._rtol)
+
+    def _settle(self, max_moves: int) -> None:
+        """Move the bundles and take a step, by turns, until that changes little."""
+        for _ in range(max_moves):
             if not self._move_lines() and self._step_size < SMALL_STEP:
                 break
             self._adapt_on_subdomain()
             self._step(self._equation, self._rtol if self._has_many_bundles() else None)
             if self._step_size < self._settled:
                 break
-        if self._enrichment.finish():
-            self._update_equation()
-        return self._equation, self._v
 
     def _start_from(self, state: State) -> None:
-        """Take the state's iterate and its bundles."""
+        """Take the state's iterate, its bundles, its subgradient rows and its chords."""
         with self._watch.timing("stencil"):
             self._enrichment.restore(state.stencil)
-        self._v = state.v
+        self._v, self.subgradients, self.chords = state.v, state.subgradients, state.chords
         self._update_equation()
 
     def _is_solved_by(self, state: State) -> bool:
@@ -102,6 +133,7 @@ class Adaptation:
         if self._step_size > GOOD_GUESS:
             if is_unique and (self._is_degenerate or self._has_many_bundles(level=2)):
                 return False
+            self.chords = None
             if self._has_many_bundles():
                 self._enrichment.restore(None)
         self._update_equation()
@@ -164,12 +196,47 @@ class Adaptation:
         return moved
 
     def _update_equation(self) -> None:
-        self._equation = self._problem.equation(self._operator)
+        self._equation = self._problem.equation(self._operator, self.subgradients, self.chords)
+
+    def _lay_chords(self) -> bool:
+        """Lay new chords if the iterate needs them, and return whether it does."""
+        self._equation.residual(self._v)
+        with self._watch.timing("stencil"):
+            chords = better_chords(self._operator, self._v, self._equation.contact)
+        if chords is not None:
+            self.chords = chords
+            self._update_equation()
+        return chords is not None
+
+    def _gather(self) -> bool:
+        """Choose the subgradient rows for the iterate. Return whether they have changed."""
+        rule, nodes, last = self._problem.boundary, self._nodes, self.subgradients
+        assert isinstance(rule, ConvexBoundary)
+        self._equation.residual(self._v)
+        present = last.marked if last else np.zeros(nodes.num_owned, bool)
+        has_gap = rule.concave_gap(self._v)
+        with self._watch.timing("stencil"):
+            wanted = rows_to_gather(
+                self._operator, self._v, self._equation.f, has_gap, self._problem.has_peaks, present
+            )
+            if wanted is None:
+                return False
+            self.subgradients = None
+            if anywhere(nodes.comm, wanted.any()):
+                self.subgradients = Subgradients(nodes, wanted, self._operator.patch, last)
+        self._step_size = np.inf
+        self._update_equation()
+        return True
 
     def _adapt_on_subdomain(self) -> None:
         """If bundles and large residuals keep to a small part of the mesh, let it settle alone."""
         problem = self._problem  # The subdomain holds f fixed, and has the operator's rows alone.
-        if not problem.source.is_given or problem.subgradients or problem.obstacle is not None:
+        if (
+            not problem.source.is_given
+            or self.subgradients
+            or self.chords
+            or problem.obstacle is not None
+        ):
             return
         operator, levels = self._operator, self._enrichment.levels
         rows = moved_rows(operator) if self._has_coarse_bundles else unsettled_rows(operator)

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..._base.arrays import EPS, Floats
 from ..._base.progress import stage
-from ..._equations.dirichlet import Dirichlet, GivenSource
+from ..._equations.convex_boundary import BoundaryShape, ConvexBoundary
+from ..._equations.dirichlet import GivenSource
 from ..._equations.problem import NodalProblem, State
 from ..._equations.recovery import Recovery
 from ..._mesh.decimation import Decimation
@@ -39,8 +40,10 @@ Adapt = Callable[[NodalProblem, MomentOperator, Newton], Floats]
 def _restricted(problem: NodalProblem, mesh: Decimation) -> NodalProblem:
     nodes, start, f = mesh.coarse, problem.start[mesh.kept], problem.typical_f[mesh.kept]
     obstacle = None if problem.obstacle is None else problem.obstacle[mesh.kept]
-    rule = Dirichlet(nodes.boundary, start)
-    return NodalProblem(nodes, GivenSource(f), rule, start, f, problem.curvature, obstacle=obstacle)
+    shape = BoundaryShape(nodes)
+    rule = ConvexBoundary(shape, start)
+    sizes = f, problem.curvature
+    return NodalProblem(nodes, GivenSource(f), rule, start, *sizes, shape.rim_nodes, obstacle)
 
 
 def _bundle_table(operator: MomentOperator) -> Floats:
@@ -110,21 +113,22 @@ def coarse_start(problem: NodalProblem, lines: Lines, adapt: Adapt) -> State | N
 
     It has bundles only if f = 0.
     """
-    nodes, is_plain = problem.nodes, problem.source.is_given and not problem.subgradients
-    if nodes.dimension > 2 or nodes.num_global < _MIN_NODES or not is_plain:
+    nodes = problem.nodes
+    if nodes.dimension > 2 or nodes.num_global < _MIN_NODES or not problem.source.is_given:
         return None
     positive, inside = problem.source.positive, ~nodes.boundary
     curved, flat = (nodes.mean(np.float64(1) * (inside & m)) for m in (positive, ~positive))
     is_elliptic = flat < NEGLIGIBLE_AREA and nodes.num_global >= _MIN_NODES_IF_ELLIPTIC
-    # The bundles would lose accuracy around a flat patch, or a narrow dip of an obstacle.
-    if not (is_elliptic or (curved < NEGLIGIBLE_AREA and problem.obstacle is None)):
+    # The bundles would lose accuracy around a flat patch, a small source or an obstacle.
+    if not (is_elliptic or (curved == 0 and problem.obstacle is None)):
         return None
     mesh = Decimation(nodes, nodes.padded(lines.to_local))
     if 2 * (coarse := mesh.coarse).num_global > nodes.num_global:  # A thin domain is all boundary.
         return None
-    operator = MomentOperator(coarse, Lines(coarse, lines.stretch))
+    restricted = _restricted(problem, mesh)
+    operator = MomentOperator(coarse, Lines(coarse, lines.stretch, restricted.extra_nodes))
     try:
-        v = _solved(_restricted(problem, mesh), operator, adapt)
+        v = _solved(restricted, operator, adapt)
     finally:
         operator.lines.destroy()
     if v is None:

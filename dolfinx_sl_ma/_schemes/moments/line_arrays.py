@@ -150,6 +150,23 @@ def tabulate(
 
 
 @kernel
+def largest_sags(lines: LineArrays, num_base: int, policy: Policy, u: Floats) -> Floats:
+    """For each row the largest δ of its base lines, and then that of its active lines, or 0."""
+    (centres, _, vertices, weights, _), (slots, theta, _, _) = lines, policy
+    sags, d = np.zeros((2, len(centres))), weights.shape[2] // 2 - 1
+    for slot in range(num_base):
+        for row in range(len(centres)):
+            delta = _difference(vertices, weights, slot, row, u, u[centres[row]], d)
+            sags[0, row] = max(sags[0, row], delta)
+    for row in range(len(centres)):
+        for j in range(slots.shape[1]):
+            if theta[row, j] > 0:
+                delta = _difference(vertices, weights, slots[row, j], row, u, u[centres[row]], d)
+                sags[1, row] = max(sags[1, row], delta)
+    return sags
+
+
+@kernel
 def mark_readers(lines: LineArrays, nodes: Mask, rows: Mask) -> None:
     """Mark the `rows` whose differences read one of the marked `nodes`."""
     centres, used, vertices = lines.centres, lines.used, lines.vertices

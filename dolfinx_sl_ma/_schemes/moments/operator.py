@@ -14,7 +14,7 @@ from ..._mesh.halo import Patch
 from ..._mesh.metric import determinants
 from ..._mesh.nodes import Nodes
 from ..._solver.system import AGGREGATE_SIZE, Aggregates
-from .line_arrays import mark_readers
+from .line_arrays import largest_sags, mark_readers
 from .lines import Lines
 from .planar_enrichment import PlanarEnrichment
 from .solid_enrichment import SolidEnrichment
@@ -78,6 +78,14 @@ class MomentOperator:
         return self.enrichment.move(
             self._v, self.f, np.arange(len(self.f)) if rows is None else rows
         )
+
+    def sags(self, v: Floats) -> Floats:
+        """How far each interior node lies below a base line at most, and then an active line.
+
+        v is given at the owned nodes, and the policy must be the best for it. Collective.
+        """
+        num_base = len(self.lines.layout.base)
+        return largest_sags(self.lines.arrays, num_base, self._policy, self.patch.gather(v))
 
     def derivative(self) -> csr_array:
         """The derivative of the last H by v."""

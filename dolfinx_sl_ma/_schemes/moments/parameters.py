@@ -58,5 +58,25 @@ NEGLIGIBLE_AREA = 0.01
 KRYLOV_RTOL = 1e-5
 KRYLOV_RTOL_IF_DEGENERATE = 1e-7
 
+# A node gets a subgradient row if the error of its lines, by `gathering`, exceeds this fraction of
+# the largest sag of a base line. Smooth solutions mostly stay below. On tetrahedra the lines are
+# more accurate beside that sag, and those rows dearer.
+TOLERATED = {2: 0.4, 3: 1.2}
+# A base line that is not active counts with this fraction of its sag. Until the long lines have
+# grown, it stands for them.
+IDLE_SAG = 0.5
+# In local coordinates f is about four sags where u is round. Below this many it counts ever less.
+FAINT = 0.08
+# Those rows are chosen anew if a node without one exceeds that error by this factor, or if their
+# number is off by it. Smaller changes are not worth their Newton steps.
+OVERDUE = 2.0
+
+# Where f = 0, about this times √N of the N nodes are compared with the convex envelope. If one lies
+# above it by the fraction of the largest sag of a base line, about an interpolation error, all get
+# chords. The ends of the chords may then sink in turn, so the test is repeated.
+SAMPLES = 2.0
+ABOVE_ENVELOPE = 0.12
+MAX_TESTS = 4
+
 # Transport: the boundary rule of second order is given up after so many steps.
 SECOND_ORDER_STEPS = 50

@@ -26,10 +26,13 @@ class MomentScheme:
                 self.stencil = Lines(problem.nodes, self._stretch, problem.extra_nodes)
                 self.operator = MomentOperator(problem.nodes, self.stencil)
         with stage("adapting the stencil"):
-            equation, v = Adaptation(problem, self.operator, newton, self._watch).run(state)
+            adaptation = Adaptation(problem, self.operator, newton, self._watch)
+            equation, v = adaptation.run(state)
         with stage("solving"):
             v = newton.solve(equation, v)
-        return State(v, equation.residual(v), equation.f, self.operator.enrichment.bundles())
+        bundles = self.operator.enrichment.bundles()
+        far_rows = adaptation.subgradients, adaptation.chords
+        return State(v, equation.residual(v), equation.f, bundles, None, *far_rows)
 
     def extent(self) -> tuple[int, tuple[float, float]]:
         """The most lines through a node, and the least and the largest length of an arm."""

@@ -10,11 +10,14 @@ import numpy as np
 
 from .._base.arrays import Floats
 from .._base.jit import helper
-from .._mesh.box_tree import LEAF, BoxTree, box_tree, next_box
-from .._mesh.marching import Vector, cramer, minus, position
+from .box_tree import LEAF, BoxTree, box_tree, next_box
+from .marching import Vector, cramer, minus, position
+from .nodes import Nodes
 
 # Facets are widened by this fraction, or a segment could slip through between two of them.
 _ROUNDING = 1e-9
+# A boundary node is looked for this fraction of the way into its cells, on its own side of a slit.
+_INWARDS = 1e-3
 
 
 class Walls(NamedTuple):
@@ -30,6 +33,28 @@ class Walls(NamedTuple):
         margin = _ROUNDING * (high - low).max(axis=1, keepdims=True)
         corners = np.array(facets.reshape(-1, facets.shape[2]), order="C")
         return Walls(corners, box_tree(low - margin, high + margin))
+
+
+class Sight(NamedTuple):
+    """A site counts only if no wall lies between its point in `aims` and the eye."""
+
+    walls: Walls
+    aims: Floats
+
+    @staticmethod
+    def within(nodes: Nodes) -> "Sight":
+        """For the owned nodes, in the round domain. Every rank holds all walls. Collective."""
+        y = nodes.points @ nodes.to_round
+        walls = Walls.of(np.concatenate(nodes.comm.allgather(y[nodes.facets.nodes])))
+        aims, cells = y[: nodes.num_owned].copy(), nodes.cells[nodes.cells_at(nodes.boundary)]
+        # Sum the vectors to the centres of a node's cells, and count those.
+        inwards = np.zeros((len(y), nodes.dimension + 1))
+        vectors = y[cells].mean(axis=1, keepdims=True) - y[cells]
+        np.add.at(inwards, cells, np.pad(vectors, ((0, 0), (0, 0), (0, 1)), constant_values=1))
+        inwards = np.column_stack([nodes.combined(column) for column in inwards.T])
+        inwards = inwards[: nodes.num_owned][nodes.boundary]
+        aims[nodes.boundary] += _INWARDS * inwards[:, :-1] / inwards[:, -1:]
+        return Sight(walls, aims)
 
 
 @helper

@@ -1,0 +1,155 @@
+"""The straight sides and flat faces of the boundary, along which any convex function is convex."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from .._base.arrays import Floats, Indices, Mask
+from .._base.parallel import shared_errors
+from .._mesh.nodes import Nodes
+from .._mesh.topology import components
+
+# A side is flat to this fraction of the domain's width, if a file has kept six digits of its nodes.
+_SAVED = 1e-5
+# The most products of a node and a simplex that are formed at once.
+_BATCH = 2**20
+
+
+class Side(NamedTuple):
+    """A flat and convex part of the boundary.
+
+    Attributes:
+        numbers: The global numbers of its nodes.
+        y: Their coordinates along it.
+        on_rim: Whether each also lies on another part.
+    """
+
+    numbers: Indices
+    y: Floats
+    on_rim: Mask
+
+    def simplices_below(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
+        """For the chosen nodes, the corners and weights that give the convex envelope of values."""
+        y, lifted = self.y, np.column_stack([self.y, np.ones(len(self.y))])
+        heights = values - y @ (y.T @ values)
+        heights = (heights - heights.min()) / (np.ptp(heights) or 1.0)
+        lid = np.append(np.zeros(y.shape[1]), 2)  # With it the hull is never flat.
+        hull = ConvexHull(np.vstack([np.column_stack([y, heights]), lid]))
+        corners = hull.simplices[(hull.equations[:, -2] < -1e-9) & (hull.simplices < len(y)).all(1)]
+        sizes = np.abs(np.linalg.det(lifted[corners]))
+        corners = corners[sizes > 1e-14 * sizes.sum()]
+        # A corner of the hull stands for itself.
+        found, weights = np.tile(chosen[:, None], lifted.shape[1]), np.zeros(lifted[chosen].shape)
+        weights[:, 0] = 1
+        above, inverses = np.flatnonzero(~np.isin(chosen, corners)), np.linalg.inv(lifted[corners])
+        for batch in np.array_split(above, 1 + len(above) * len(corners) // _BATCH):
+            coordinates = lifted[chosen[batch]] @ inverses.T
+            best = coordinates.min(axis=0).argmax(axis=1)
+            found[batch], weights[batch] = corners[best], coordinates[:, range(len(best)), best].T
+        weights = np.maximum(weights, 0)
+        return found, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _bends(x: Floats, facets: Indices) -> tuple[Indices, Indices, Floats]:
+    """The pairs of facets that meet, and how far their corners are from one line or plane."""
+    d = facets.shape[1]
+    ridges = np.sort([np.delete(facets, k, axis=1) for k in range(d)], axis=2).reshape(-1, d - 1)
+    order = np.lexsort(ridges.T)
+    shared = np.flatnonzero((ridges[order[1:]] == ridges[order[:-1]]).all(axis=1))
+    (k, first), (j, second) = (np.divmod(order[shared + i], len(facets)) for i in (0, 1))
+    origin = x[ridges[order[shared], 0]]
+    along = x[ridges[order[shared], 1:]] - origin[:, None]
+    apexes = (x[facets[first, k]] - origin)[:, None], (x[facets[second, j]] - origin)[:, None]
+    edges = np.concatenate([along, *apexes], axis=1)
+    lengths = np.linalg.norm(edges, axis=2)
+    distances = np.abs(np.linalg.det(edges)) * lengths.min(axis=1) / lengths.prod(axis=1)
+    # At the tip of a slit two facets lie in one plane too, but on the same side.
+    one, other = (np.concatenate([along, apex], axis=1) for apex in apexes)
+    return first, second, np.where(np.linalg.det(one @ other.mT) < 0, distances, np.inf)
+
+
+def _flat_parts(x: Floats, facets: Indices, tolerances: tuple[float, float]) -> list[Indices]:
+    """The facets of each flat part that has a node within it.
+
+    A part that is flat to the first tolerance at each node may be a finely meshed curve. So it must
+    be flat as a whole, or else it is split by the second.
+    """
+    (first, second, bends), parts = _bends(x, facets), []
+    pending = np.ones(len(facets), bool)
+    for tolerance in tolerances:
+        joined = (bends <= tolerance) & pending[first]
+        labels = components(first[joined], second[joined], len(facets))
+        counts, order = np.bincount(labels), np.argsort(labels)
+        ends = np.cumsum(counts)
+        for label in np.flatnonzero(counts >= facets.shape[1]):
+            part = order[ends[label] - counts[label] : ends[label]]
+            points = x[facets[part].ravel()] - x[facets[part].ravel()].mean(axis=0)
+            normal = np.linalg.eigh(points.T @ points).eigenvectors[:, 0]
+            if np.abs(points @ normal).max() <= max(tolerances):
+                parts.append(part)
+                pending[part] = False
+    return parts
+
+
+class FlatSides:
+    """The flat and convex parts of the boundary. Every rank holds all of it. Collective.
+
+    Attributes:
+        sides: Those parts on which this rank owns a node.
+    """
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes, own, d = nodes, nodes.facets.nodes, nodes.dimension
+        parts = nodes.comm.allgather((nodes.global_index[own], nodes.points[own]))
+        numbers, x = map(np.concatenate, zip(*parts, strict=True))
+        self._numbers, first, facets, valence = np.unique(numbers, True, True, True)
+        x, facets = x.reshape(-1, d)[first], facets.reshape(-1, d)
+        is_owned = (self._numbers - nodes.first_owned).astype(np.uint64) < nodes.num_owned
+        self.sides: list[Side] = []
+        with shared_errors(nodes.comm):
+            rounding = 8 * nodes.rounding_error(x).max()
+            for part in _flat_parts(x, facets, (max(_SAVED * nodes.length, rounding), rounding)):
+                some, cells, counts = np.unique(
+                    facets[part], return_inverse=True, return_counts=True
+                )
+                y = np.linalg.svd(x[some] - x[some].mean(axis=0), full_matrices=False).U[:, :-1]
+                if is_owned[some].any() and (d == 2 or _is_convex(y, cells.reshape(-1, d))):
+                    self.sides.append(Side(self._numbers[some], y, counts < valence[some]))
+
+    def along(self, g: Floats) -> list[Floats]:
+        """The values on each side, from those at the owned nodes."""
+        # The ranks own consecutive ranges of numbers.
+        values = np.concatenate(self._nodes.comm.allgather(g[self._nodes.boundary]))
+        return [values[self._numbers.searchsorted(side.numbers)] for side in self.sides]
+
+    def owned(self, side: Side) -> tuple[Indices, Indices]:
+        """The places of this rank's nodes in a side, and among the owned nodes. Not collective."""
+        local = side.numbers - self._nodes.first_owned
+        places = np.flatnonzero((local >= 0) & (local < self._nodes.num_owned))
+        return places, local[places]
+
+    def envelope(self, g: Floats) -> Floats:
+        """Lower `g`, at the owned nodes, to its convex envelope on each side."""
+        convex, on_sides = g.copy(), self.along(g)
+        with shared_errors(self._nodes.comm):
+            for side, values in zip(self.sides, on_sides, strict=True):
+                if not _is_plainly_convex(side.y, values):
+                    places, owned = self.owned(side)
+                    corners, weights = side.simplices_below(values, places)
+                    lowest = np.einsum("nk,nk->n", weights, values[corners])
+                    convex[owned] = np.minimum(convex[owned], lowest)
+        return convex
+
+
+def _is_convex(y: Floats, triangles: Indices) -> bool:
+    area = np.abs(np.linalg.det(y[triangles[:, 1:]] - y[triangles[:, :1]])).sum() / 2
+    return bool(area > (1 - 10 * _SAVED) * ConvexHull(y).volume)
+
+
+def _is_plainly_convex(y: Floats, values: Floats) -> bool:
+    """Whether the values are constant, or convex along a line. That spares their hull."""
+    if y.shape[1] > 1:
+        return bool(np.ptp(values) == 0)
+    order = np.argsort(y[:, 0])
+    return bool(np.all(np.diff(np.diff(values[order]) / np.diff(y[order, 0])) >= 0))
