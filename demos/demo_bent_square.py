@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_sl_ma import MongeAmpereProblem
 from support import console, gmsh_meshes, paper, pictures
-from support.measures import max_error, num_dofs
+from support.measures import max_error, maximum, num_dofs
 
 
 def exact(x: Any) -> Any:
@@ -35,26 +35,47 @@ def solve(msh: mesh.Mesh, **stencil: Any) -> MongeAmpereProblem:
     return problem
 
 
+def solve_default(msh: mesh.Mesh) -> MongeAmpereProblem:
+    """Solve with the default scheme."""
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
+    problem = MongeAmpereProblem(u, f=0, g=g)
+    problem.solve()
+    return problem
+
+
 def error(u: fem.Function) -> float:
     """The paper's relative error, on (−¾, ¾)²."""
     return max_error(u, exact, where=lambda x: np.abs(x).max(axis=0) < 0.75, relative=True)
 
 
+def default_cells(msh: mesh.Mesh) -> list[object]:
+    """The default scheme's part of a row: the error of u − gap, the largest gap, Newton steps."""
+    with solve_default(msh) as problem:
+        gap = problem.boundary_gap()
+    limit = pictures.limit_from_inside(problem.u, gap)
+    widest = maximum(gap, gap.x.array)
+    return [f"{error(limit):.1e}", f"{widest:.4f}", problem.report.newton_iterations]
+
+
 def main(argv: Sequence[str] | None = None) -> list[float]:
-    """Return the seven errors."""
+    """Return the seven errors of the paper's scheme."""
     parser = console.parser(__doc__)
     parser.add_argument("--size", type=console.positive, default=0.03, help="of the cells")
     args = console.parse(parser, argv)
 
     errors = []
     figure, grid = pictures.new_figure(4, 3, size=3.8)
-    console.row("c", "dofs", "error", "paper", "Newton", "paper")
+    console.headings(("", 2), ("the paper's scheme", 4), ("the default scheme", 3), width=10)
+    columns = "error", "paper", "Newton", "paper"
+    console.row("c", "dofs", *columns, "error", "gap", "Newton", width=10)
     for i, (c, (their_error, their_steps)) in enumerate(paper.BENT_SQUARES.items()):
-        with solve(gmsh_meshes.bent_square(c, args.size)) as problem:
+        msh = gmsh_meshes.bent_square(c, args.size)
+        with solve(msh) as problem:
             u, gap = problem.u, problem.boundary_gap()
         errors.append(error(u))
         steps = problem.report.newton_iterations, their_steps
-        console.row(c, f"{num_dofs(u):,}", f"{errors[-1]:.1e}", f"{their_error:.1e}", *steps)
+        cells = f"{errors[-1]:.1e}", f"{their_error:.1e}", *steps
+        console.row(c, f"{num_dofs(u):,}", *cells, *default_cells(msh), width=10)
 
         pictures.save_for_paraview(args.output / f"bent_square_{i + 1}.pvd", [u, gap])
         pictures.draw_with_gap(figure.add_subplot(grid[4 + i]), u, gap, f"c = {c}")

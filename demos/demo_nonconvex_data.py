@@ -28,11 +28,19 @@ def g(x: Any) -> Any:
 
 
 def solve(msh: mesh.Mesh, m: int) -> MongeAmpereProblem:
-    """Solve with the paper's stencil, k = m·h. Without its three arguments you get moments."""
+    """Solve with the paper's stencil, k = m·h."""
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
     problem = MongeAmpereProblem(
         u, f=0, g=g, stencil_width=m * mesh_size(msh), num_directions=64, clipping="symmetric"
     )
+    problem.solve()
+    return problem
+
+
+def solve_default(msh: mesh.Mesh) -> MongeAmpereProblem:
+    """Solve with the default scheme."""
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
+    problem = MongeAmpereProblem(u, f=0, g=g)
     problem.solve()
     return problem
 
@@ -42,11 +50,13 @@ def error(u: fem.Function) -> float:
     return max_error(u, exact, where=lambda x: x[0] < 0.95, relative=True)
 
 
-EXPERIMENT = refinement.Experiment("nonconvex_data", meshes.disc_with_corner, solve, error)
+EXPERIMENT = refinement.Experiment(
+    "nonconvex_data", meshes.disc_with_corner, solve, solve_default, error
+)
 
 
 def main(argv: Sequence[str] | None = None) -> dict[tuple[int, int], float]:
-    """Refine the mesh, and compare with the paper."""
+    """Refine the mesh, and compare both schemes with the paper."""
     return refinement.run(EXPERIMENT, __doc__, refinements=5, argv=argv)
 
 

@@ -27,11 +27,19 @@ def exact(x: Any) -> Any:
 
 
 def solve(msh: mesh.Mesh, m: int) -> MongeAmpereProblem:
-    """Solve with the paper's stencil, k = m·h. Without its three arguments you get moments."""
+    """Solve with the paper's stencil, k = m·h."""
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
     problem = MongeAmpereProblem(
         u, f=f, g=exact, stencil_width=m * mesh_size(msh), num_directions=64, clipping="symmetric"
     )
+    problem.solve()
+    return problem
+
+
+def solve_default(msh: mesh.Mesh) -> MongeAmpereProblem:
+    """Solve with the default scheme."""
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
+    problem = MongeAmpereProblem(u, f=f, g=exact)
     problem.solve()
     return problem
 
@@ -41,11 +49,11 @@ def error(u: fem.Function) -> float:
     return max_error(u, exact, relative=True)
 
 
-EXPERIMENT = refinement.Experiment("quartic_lshape", meshes.lshape, solve, error)
+EXPERIMENT = refinement.Experiment("quartic_lshape", meshes.lshape, solve, solve_default, error)
 
 
 def main(argv: Sequence[str] | None = None) -> dict[tuple[int, int], float]:
-    """Refine the mesh, and compare with the paper."""
+    """Refine the mesh, and compare both schemes with the paper."""
     return refinement.run(EXPERIMENT, __doc__, refinements=6, argv=argv)
 
 

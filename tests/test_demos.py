@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dolfinx import io, mesh
+from dolfinx import fem, io, mesh
 from matplotlib.image import imsave
 from PIL import Image
 
@@ -31,7 +31,7 @@ import demo_shapes
 import demo_solid
 import study
 from helpers import WORLD, needs_gmsh, needs_meshio, serial, square
-from support import meshes, paper
+from support import meshes, paper, pictures
 
 # The quick tests run the demos too, in tests/released.
 pytestmark = pytest.mark.long
@@ -45,6 +45,13 @@ def run(demo, folder, *arguments):
     return result
 
 
+def default_columns(capsys: pytest.CaptureFixture[str], count: int, rows: int) -> np.ndarray:
+    """The last columns of the table that a demo has printed, which are the default scheme's."""
+    lines = WORLD.bcast(capsys.readouterr().out).splitlines()
+    first = 2 + next(i for i, line in enumerate(lines) if "the default scheme" in line)
+    return np.array([line.split()[-count:] for line in lines[first : first + rows]], float).T
+
+
 @pytest.mark.parametrize("level", range(5))
 def test_the_quartic_table_is_matched(level):
     m = paper.BEST_M["quartic_lshape"][level]
@@ -55,29 +62,56 @@ def test_the_quartic_table_is_matched(level):
 
 
 @pytest.mark.parametrize(
-    ("demo", "m", "expected"),
+    ("demo", "m", "expected", "default_error", "exact_gap"),
     [
-        (demo_quartic_lshape, 2, 1.94e-2),
-        (demo_nonconvex_data, 16, 5.59e-3),
-        (demo_nonconvex_lshape, 8, 1.22e-2),
+        (demo_quartic_lshape, 2, 1.94e-2, 2.12e-3, 0),
+        (demo_nonconvex_data, 16, 5.59e-3, 4.44e-3, 0.25),
+        (demo_nonconvex_lshape, 8, 1.22e-2, 5.05e-3, 0.25),
     ],
 )
-def test_refinement_demos(folder, demo, m, expected):
+def test_refinement_demos(folder, capsys, demo, m, expected, default_error, exact_gap):
     errors = run(demo, folder, "--refinements", 2, "--all-m", 0)
     assert errors[m, 2] == pytest.approx(expected, rel=0.02)
     assert (folder / f"{demo.EXPERIMENT.name}.pvd").exists()
 
+    default_errors, gaps, _, _ = default_columns(capsys, count=4, rows=3)
+    assert default_errors[-1] == pytest.approx(default_error, rel=0.1)
+    assert gaps[-1] == pytest.approx(exact_gap, abs=1e-3)
+
 
 @needs_gmsh
-def test_heart(folder):
-    assert run(demo_heart, folder, "--size", 0.04) == pytest.approx((-0.18, 0.153), abs=0.004)
+def test_heart(folder, capsys):
+    assert run(demo_heart, folder, "--size", 0.04) == pytest.approx((-0.18, 0.166), abs=0.004)
+
+    # On fine meshes min u is −0.1887 and the gap is 0.169.
+    lowest, gaps, _ = default_columns(capsys, count=3, rows=4)
+    assert lowest[-1] == pytest.approx(-0.1887, abs=0.002)
+    assert gaps[-1] == pytest.approx(0.166, abs=0.002)
+
+
+@pytest.mark.parametrize("cells", [4, 5])
+def test_the_section_of_the_limit_along_edges_and_across_cells(cells: int) -> None:
+    msh = mesh.create_rectangle(WORLD, [(-1, -1), (1, 1)], (cells, cells))
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, gap = fem.Function(V), fem.Function(V)
+    u.interpolate(lambda x: 3 * x[0] + x[1])
+    gap.interpolate(lambda x: x[0] + 1)
+    x, values = pictures.section(pictures.limit_from_inside(u, gap))
+    assert (x[0], x[-1]) == pytest.approx((-1, 1))
+    np.testing.assert_allclose(values, 2 * x - 1, atol=1e-12)
 
 
 @needs_gmsh
-def test_bent_squares(folder):
+def test_bent_squares(folder, capsys):
     errors = run(demo_bent_square, folder, "--size", 0.15)
     assert len(errors) == 7
     assert max(errors) < 8e-3
+
+    default_errors, gaps, _ = default_columns(capsys, count=3, rows=7)
+    assert max(default_errors) < 8e-3
+    # Convex arcs have no gap. On the others it is 2 − x₂² at the middle of the top side.
+    tops = np.array([1, *(c - np.hypot(c - 1, 1) for c in (100, 10, 3))])
+    np.testing.assert_allclose(gaps, [0, 0, 0, *(2 - tops**2)], atol=0.03)
 
 
 @needs_gmsh
@@ -90,7 +124,8 @@ def test_gauss_curvature(folder):
 
 def test_solid(folder):
     lowest, gap = run(demo_solid, folder, "--cells", 10)
-    assert lowest == pytest.approx(-0.2, abs=0.02)
+    # With 20, 30 and 40 cells min u is −0.228, −0.232 and −0.233.
+    assert lowest == pytest.approx(-0.22, abs=0.01)
     assert 0.05 < gap < -lowest
 
 

@@ -21,6 +21,12 @@ def row(*cells: object, width: int = 12) -> None:
     say("".join(f"{cell!s:>{width}}" for cell in cells))
 
 
+def headings(*groups: tuple[str, int], width: int = 12) -> None:
+    """Print titles above a table, each with the number of columns that it spans."""
+    rules = (f" {title} ".center(width * n - 2, "-") if title else "" for title, n in groups)
+    say("".join(rule.rjust(width * n) for rule, (_, n) in zip(rules, groups, strict=True)))
+
+
 def positive(word: str) -> float:
     """The type of an option that takes a positive number."""
     if not 0 < float(word) < float("inf"):

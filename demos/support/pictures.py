@@ -14,10 +14,29 @@ from dolfinx_sl_ma import plot
 
 from . import paper
 from .console import say
-from .measures import maximum, minimum, num_dofs
+from .measures import maximum, minimum
 
 # By m and refinement.
 Errors = Mapping[tuple[int, int], float]
+
+
+def limit_from_inside(u: fem.Function, gap: fem.Function) -> fem.Function:
+    """The function u − gap."""
+    limit = fem.Function(u.function_space, name="u − gap")
+    limit.x.array[:] = u.x.array - gap.x.array
+    return limit
+
+
+def _gathered(u: fem.Function, rows: Any) -> Any:
+    """The rows of all ranks of u's mesh, on each of them."""
+    return np.concatenate(u.function_space.mesh.comm.allgather(rows))
+
+
+def _nodes_with_gap(u: fem.Function, gap: fem.Function) -> Any:
+    """x, y, u and the gap, at the nodes where the gap is large enough to be seen."""
+    shown = gap.x.array > 0.02 * (maximum(u, u.x.array) - minimum(u))
+    x, y, _ = u.function_space.tabulate_dof_coordinates().T
+    return _gathered(u, np.column_stack([x, y, u.x.array, gap.x.array])[shown]).T
 
 
 def draw_graph(figure: Figure, place: Any, u: fem.Function, azimuth: float) -> None:
@@ -25,21 +44,44 @@ def draw_graph(figure: Figure, place: Any, u: fem.Function, azimuth: float) -> N
     plot.function(u, figure.add_subplot(place, projection="3d", elev=24, azim=azimuth))
 
 
+def draw_graph_with_gap(
+    figure: Figure, place: Any, limit: fem.Function, gap: fem.Function, azimuth: float
+) -> None:
+    """Draw the limit from inside as a surface, and the gap as lines from it up to g."""
+    axes = figure.add_subplot(place, projection="3d", elev=24, azim=azimuth, computed_zorder=False)
+    plot.function(limit, axes)
+    axes.set_title("u − gap, and in red the gap up to g")
+    for x, y, low, height in _nodes_with_gap(limit, gap).T:
+        axes.plot([x, x], [y, y], [low, low + height], color="red", linewidth=2.5)
+
+
 def draw_with_gap(axes: Any, u: fem.Function, gap: fem.Function, title: str) -> None:
     """Draw the level lines of u, and the boundary nodes at which it does not attain g."""
     plot.function(u, axes)
     axes.set_title(title)
-    shown = gap.x.array > 0.02 * (maximum(u, u.x.array) - minimum(u))
-    rows = np.column_stack([gap.function_space.tabulate_dof_coordinates(), gap.x.array])[shown]
-    if (parts := gap.function_space.mesh.comm.gather(rows)) and sum(map(len, parts)):
-        x, y, _, values = np.concatenate(parts).T
+    x, y, _, values = _nodes_with_gap(u, gap)
+    if len(values):
         dots = axes.scatter(x, y, c=values, s=14, cmap="autumn_r", vmin=0, zorder=3)
         below = axes.inset_axes([0.1, -0.22, 0.8, 0.04])
         axes.figure.colorbar(dots, cax=below, orientation="horizontal", label="boundary gap")
 
 
-def draw_errors(axes: Any, experiment: str, errors: Errors) -> None:
-    """Draw the errors, given by m and refinement, and the paper's as dotted lines."""
+def section(u: fem.Function) -> tuple[Any, Any]:
+    """Ascending x and the values of u, at the points where the mesh's edges meet y = 0."""
+    x, y, _ = u.function_space.tabulate_dof_coordinates().T
+    cells = u.function_space.dofmap.list
+    tails = cells.ravel()
+    heads = np.roll(cells, 1, axis=1).ravel()
+    meets = (y[tails] * y[heads] <= 0) & (y[tails] != y[heads])
+    tails, heads = tails[meets], heads[meets]
+    share = (y[tails] / (y[tails] - y[heads]))[:, None]
+    graph = np.column_stack([x, u.x.array])
+    points = _gathered(u, (1 - share) * graph[tails] + share * graph[heads])
+    return tuple(points[np.argsort(points[:, 0])].T)
+
+
+def draw_errors(axes: Any, experiment: str, errors: Errors, default: Sequence[float] = ()) -> None:
+    """Draw the errors of the paper's scheme, the paper's own dotted, and the default's in black."""
     for i, m in enumerate(paper.MULTIPLIERS):
         for source, style, label in (
             (errors, "o-", f"m = {m}"),
@@ -48,6 +90,8 @@ def draw_errors(axes: Any, experiment: str, errors: Errors) -> None:
             levels = sorted(level for multiplier, level in source if multiplier == m)
             values = [source[m, level] for level in levels]
             axes.semilogy(levels, values, style, color=f"C{i}", markersize=4, label=label)
+    if default:
+        axes.semilogy(default, "ks-", markersize=4, label="default scheme")
     axes.set(
         xlabel="refinements", ylabel="relative max error", title=f"{experiment} (dotted: paper)"
     )
@@ -68,20 +112,9 @@ def save_for_paraview(path: Path, functions: Sequence[fem.Function]) -> None:
         file.write_function(list(functions))
 
 
-def save(
-    stem: Path,
-    u: fem.Function,
-    gap: fem.Function,
-    errors: Errors | None = None,
-    azimuth: float = -125,
-) -> None:
-    """Write `stem`.pvd, and `stem`.png with u, the gap and the errors of a refinement study."""
-    save_for_paraview(Path(f"{stem}.pvd"), [u, gap])
-    figure, grid = new_figure(2 if errors is None else 3)
-    draw_graph(figure, grid[0], u, azimuth)
-    draw_with_gap(figure.add_subplot(grid[1]), u, gap, f"u, {num_dofs(u):,} dofs")
-    if errors is not None:
-        draw_errors(figure.add_subplot(grid[2]), stem.name, errors)
+def save(stem: Path, figure: Figure, functions: Sequence[fem.Function]) -> None:
+    """Write the figure to `stem`.png, and the functions to `stem`.pvd."""
+    save_for_paraview(Path(f"{stem}.pvd"), functions)
     if MPI.COMM_WORLD.rank == 0:
         figure.savefig(f"{stem}.png", dpi=100)
     MPI.COMM_WORLD.barrier()
