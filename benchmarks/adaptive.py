@@ -26,7 +26,7 @@ from support.standard import STANDARD
 SEED = 2
 # By dimension: the problems, the nodes of their first meshes, and its interpolation error over the
 # tolerance.
-COUNT, NODES, GAIN = {2: 96, 3: 12}, {2: 200, 3: 300}, {2: 8, 3: 1.5}
+COUNT, NODES, GAIN = {2: 110, 3: 12}, {2: 200, 3: 300}, {2: 8, 3: 1.5}
 MAX_NODES = {2: 120_000, 3: 12_000}
 
 
@@ -41,7 +41,7 @@ class Case(NamedTuple):
 
 
 def _case(problem: Any, tolerance: float) -> Case:
-    arguments = problem.arguments if isinstance(problem, rough.Rough) else {"det": problem.det}
+    arguments = getattr(problem, "arguments", None) or {"det": problem.det}
     return Case(problem.u, {"g": problem.u, **arguments}, tolerance)
 
 

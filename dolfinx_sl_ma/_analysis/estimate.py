@@ -5,10 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Floats, Mask
+from .._base.parallel import largest
+from .._data.units import cone_depth
 from .._equations.recovery import Recovery
 from .._mesh.nodes import Nodes
 from .interpolation_error import interpolation_errors
 from .solution import Solution
+
+# Beside a concave gap the curvature is infinite, and the recovered slopes miss this factor.
+_BESIDE_GAP = 2.0
 
 
 class Estimate(NamedTuple):
@@ -43,6 +48,20 @@ class Estimate(NamedTuple):
         return self.nodal + self.nodes.max_over_cells(self.edges.T.max(axis=0))
 
 
+def _tips(nodes: Nodes, f: Floats) -> Floats:
+    """The depth of the cone that each owned cell may hide, by its mass above the det nearby."""
+    d = nodes.dimension
+    det = (f / d) ** d
+    # The least is found as the largest of what it lacks to the highest.
+    highest = largest(nodes.comm, det)
+    lacking = np.where(nodes.boundary, 0, highest - det)
+    for _ in range(2):
+        lacking = nodes.max_over_cells(nodes.with_ghosts(lacking)[nodes.dofs.T].max(axis=0))
+    surplus = np.maximum(det - (highest - lacking), 0) * nodes.lumped_mass
+    masses = nodes.with_ghosts(surplus)[nodes.dofs.T].sum(axis=0)
+    return np.asarray(cone_depth(nodes, masses, nodes.cell_diameters))
+
+
 def estimate_error(solution: Solution) -> Estimate:
     """Estimate the error of a solution's limit from inside. Collective.
 
@@ -57,5 +76,10 @@ def estimate_error(solution: Solution) -> Estimate:
         quadratic_errors, edges = interpolation_errors(nodes, recovery, v, f)
     finally:
         recovery.destroy()
+    concave_gap = solution.concave_gap()
+    edges = edges * np.where(nodes.cells_at(concave_gap), _BESIDE_GAP, 1)[:, None]
     parts = (units.scale * part for part in (errors, quadratic_errors, edges))
-    return Estimate(nodes, units.to_u(v), solution.gap, solution.concave_gap(), *parts)
+    estimate = Estimate(nodes, units.to_u(v), solution.gap, concave_gap, *parts)
+    if solution.scaled.problem.has_peaks:  # The recovered slopes smear a cone's tip.
+        estimate = estimate.at_least(units.scale * _tips(nodes, f))
+    return estimate

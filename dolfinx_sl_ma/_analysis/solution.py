@@ -8,7 +8,8 @@ import numpy as np
 
 from .._base.arrays import Floats, Mask
 from .._base.parallel import anywhere
-from .._equations.convex_boundary import BoundaryShape, ConvexBoundary, gap_between
+from .._equations.boundary_shape import BoundaryShape
+from .._equations.convex_boundary import ConvexBoundary, gap_between
 from .._equations.dirichlet_problem import (
     DependentRightHandSide,
     GivenRightHandSide,
@@ -78,8 +79,8 @@ class Solution:
         assert self.state.f is not None
         patch, depths = Patch(nodes, np.zeros(nodes.num_owned), problem.extra_nodes), 0 * self._v
         try:
-            rule.prepare(self.state.f, patch)
-            rule.complete_residual(depths, patch.gather(self._v), patch)
+            rule.prepare(self.state.f, True, patch)
+            rule.complete_residual(depths, depths.copy(), patch.gather(self._v), patch)
         finally:
             patch.destroy()
         return anywhere(nodes.comm, gap_between(self._v, self._v - depths).any())

@@ -77,6 +77,15 @@ def _factors(expression: Expr, u: fem.Function) -> tuple[Any, Any]:
     return (K * L, R * S) if isinstance(expression, Product) else (K / L, R / S)
 
 
+def _extended_to_boundary(nodes: Nodes, rows: Floats) -> Floats:
+    """Give each owned boundary node a mean of its interior neighbours' rows, or 0. Collective."""
+    inside = np.column_stack([rows, np.ones(len(rows))]) * ~nodes.boundary[:, None]
+    columns = nodes.with_ghosts(inside).T
+    sums = np.column_stack([nodes.mean_over_cells(c[nodes.dofs.T].sum(axis=0)) for c in columns])
+    means = sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
+    return np.where(nodes.boundary[:, None], means, rows)
+
+
 class DependentData:
     """The argument `f` or `det` as a UFL expression ψ(x, u, ∇u). Construction is collective.
 
@@ -103,15 +112,13 @@ class DependentData:
         self._expression = VertexExpression(name, ufl.as_vector([psi, *derivatives]), V.mesh)
 
     def _evaluate(self, nodes: Nodes, u: Floats, gradient: Floats) -> Floats:
-        """The columns ψ, ∂ψ/∂u and ∂ψ/∂∇u at the owned nodes, 0 on the boundary. Collective."""
+        """The columns ψ, ∂ψ/∂u and ∂ψ/∂∇u at the owned nodes. Collective."""
         columns = (u, *(gradient @ nodes.axes).T)
         for function, column in zip((self._value, *self._gradient), columns, strict=False):
             function.x.array[: nodes.num_owned] = column
             function.x.scatter_forward()
         at_corners = self._expression.evaluate()
-        values = np.column_stack([nodes.mean_over_cells(c) for c in at_corners.transpose(2, 0, 1)])
-        values[nodes.boundary] = 0
-        return values
+        return np.column_stack([nodes.mean_over_cells(c) for c in at_corners.transpose(2, 0, 1)])
 
     def read_peaks(self, nodes: Nodes) -> bool:
         """Add to that factor what its nodal values miss. Tell whether it has peaks. Collective."""
@@ -128,7 +135,7 @@ class DependentData:
         slopes = np.tile(plane.gradient, (nodes.num_owned, 1))
 
         def f_at(u: Floats) -> Floats:
-            psi = self._evaluate(nodes, u, slopes)[:, 0]
+            psi = np.where(nodes.boundary, 0, self._evaluate(nodes, u, slopes)[:, 0])
             return np.where(np.isfinite(psi), as_f(self._name, psi, nodes.dimension), np.inf)
 
         def depth_at(depth: float) -> float:
@@ -168,8 +175,11 @@ class DependentData:
     ) -> Linearized:
         """Return f and its derivatives for the scaled unknown v, with ψ cut at 0. Collective.
 
-        With a `typical_f`, the root of det gives way to its chord from 0 to that value.
+        With a `typical_f`, the root of det gives way to its chord from 0 to that value. A boundary
+        node takes the gradient of its neighbours, and its f is infinite where ψ is undefined.
         """
+        if self.has_gradient:
+            gradient = _extended_to_boundary(nodes, gradient)
         values = self._evaluate(nodes, units.to_u(v), units.plane.gradient + units.scale * gradient)
         psi, derivatives = values[:, 0], values[:, 1:]
         self._last_psi = psi
@@ -182,6 +192,8 @@ class DependentData:
                 derivatives *= (f / (nodes.dimension * psi))[:, None]
         # The root, here or in the user's expression, has no derivative at 0.
         derivatives[(psi[:, None] <= 0) | ~np.isfinite(derivatives)] = 0
+        derivatives[nodes.boundary, 1:] = 0
+        f[nodes.boundary & np.isnan(f)] = np.inf
         in_plane = derivatives[:, 1:] @ nodes.axes.T[: len(self._gradient)]
         return f / units.scale, derivatives[:, 0], in_plane
 

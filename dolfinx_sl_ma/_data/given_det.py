@@ -75,8 +75,9 @@ class GivenDet(NodalData):
     def read_with_peaks(self, nodes: Nodes) -> tuple[Floats, bool]:
         """The data at the interior nodes, and whether it has peaks. If so, its hat means."""
         values, corners, inside = self._samples(nodes)
-        highest = largest(nodes.comm, np.append(values, () if inside is None else inside))
-        if highest <= _NOISE * largest(nodes.comm, -values) < np.inf:
+        noise = _NOISE * largest(nodes.comm, -values)
+        between = values if inside is None else inside
+        if 0 < noise < np.inf and largest(nodes.comm, np.append(values, between)) <= noise:
             return np.minimum(values, 0), False
         if corners is None or inside is None:
             return values, False

@@ -92,9 +92,10 @@ def bowl_depth(nodes: Nodes, f: Floats) -> float:
     return nodes.mean(f) * nodes.length**2 / (8 * nodes.dimension)
 
 
-def cone_depth(nodes: Nodes, mass: Any) -> Any:
-    """About how far a point mass makes the solution on a ball sink below its boundary values."""
-    return (mass / (nodes.dimension + 1)) ** (1 / nodes.dimension) * nodes.length / 2
+def cone_depth(nodes: Nodes, mass: Any, width: Any = None) -> Any:
+    """About how far a point mass makes u sink within a ball of this width, or the domain's."""
+    slope = (mass / (nodes.dimension + 1)) ** (1 / nodes.dimension)
+    return slope * (nodes.length if width is None else width) / 2
 
 
 class Units:

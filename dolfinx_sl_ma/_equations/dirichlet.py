@@ -22,10 +22,10 @@ class Dirichlet:
         self._nodes = np.flatnonzero(fixed)
         self._values = values[self._nodes]
 
-    def prepare(self, f: Floats, patch: Patch) -> None:
+    def prepare(self, f: Floats, is_given: bool, patch: Patch) -> None:
         """Nothing is needed."""
 
-    def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
+    def complete_residual(self, residual: Floats, by_f: Floats, v: Floats, patch: Patch) -> None:
         """Set the residual at the fixed nodes to v minus their values."""
         residual[self._nodes] = v[patch.owned][self._nodes] - self._values
 

@@ -15,9 +15,10 @@ from .._data.right_hand_side import as_f, check_values
 from .._data.units import Plane, Units, cone_depth, fit_planes
 from .._mesh.nodes import Nodes
 from .._solver.newton import Newton, NewtonFailure
+from .boundary_shape import BoundaryShape
 from .constraints import Constraints
 from .continuation import solve_by_continuation
-from .convex_boundary import BoundaryShape, ConvexBoundary
+from .convex_boundary import ConvexBoundary
 from .dirichlet import DependentSource, Dirichlet, GivenSource
 from .equation import Source
 from .problem import NodalProblem, Scheme, State

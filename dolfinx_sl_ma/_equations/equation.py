@@ -64,7 +64,10 @@ class Source(Protocol):
     needs_damping: bool
 
     def evaluate(self, v: Floats, gradient: Callable[[], Gradient]) -> Floats:
-        """The values of f for v. It calls `gradient` if it needs ∇v. Collective."""
+        """The values of f for v. It calls `gradient` if it needs ∇v. Collective.
+
+        A given f is 0 on the boundary. Any other may be infinite there.
+        """
 
     def add_derivative(
         self, matrix: csr_array, by_f: Floats, residual: Floats, patch: Patch
@@ -75,11 +78,11 @@ class Source(Protocol):
 class BoundaryRule(Protocol):
     """The equations at the nodes where the operator is not defined."""
 
-    def prepare(self, f: Floats, patch: Patch) -> None:
-        """Take note of the source at the owned nodes, before each residual. Collective."""
+    def prepare(self, f: Floats, is_given: bool, patch: Patch) -> None:
+        """Take note of the source's values, before each residual. Collective."""
 
-    def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
-        """Fill in the residual at those nodes, for v on the patch."""
+    def complete_residual(self, residual: Floats, by_f: Floats, v: Floats, patch: Patch) -> None:
+        """Fill in the residual at those nodes and its derivative by f, for v on the patch."""
 
     def complete_jacobian(self, matrix: csr_array, patch: Patch) -> csr_array:
         """The operator's derivative, with the rows of those nodes filled in."""
@@ -96,7 +99,7 @@ class Equation:
     All these rows are convex and monotone in v, so Newton's method stays Howard's algorithm.
 
     Attributes:
-        f: The values of the source in the last residual.
+        f: The values of the source in the last residual, and 0 on the boundary.
         contact: Whether each owned node's row was that of the obstacle then.
     """
 
@@ -124,11 +127,17 @@ class Equation:
             self._last_v, on_patch = None, self.patch.gather(v)
             # A diverging iteration may overflow. Newton's method then stops at the NaN.
             with event("residual"), np.errstate(all="ignore"):
-                self.f = self._source.evaluate(v, lambda: operator.gradient(on_patch))
-                self._boundary.prepare(self.f, self.patch)
+                f, is_given = (
+                    self._source.evaluate(v, lambda: operator.gradient(on_patch)),
+                    self._source.is_given,
+                )
+                self._boundary.prepare(f, is_given, self.patch)
+                self.f = f if is_given else np.where(self._nodes.boundary, 0, f)
                 with shared_errors(comm):
                     self._residual, self._by_f = operator.evaluate(on_patch, self.f)
-                    self._boundary.complete_residual(self._residual, on_patch, self.patch)
+                    self._boundary.complete_residual(
+                        self._residual, self._by_f, on_patch, self.patch
+                    )
                 self._replace_rows(v)
             self._last_v = v
         return self._residual
@@ -190,7 +199,7 @@ class Equation:
         """
         # The first iterate jumps at the boundary, so its gradient means nothing.
         flat = Gradient(np.zeros((len(start), self._nodes.dimension)), lambda _: 0 * laplacian)
-        on_patch = self.patch.gather(start)
-        residual = laplacian @ on_patch + scales * self._source.evaluate(start, lambda: flat)
-        matrix = with_unit_rows(laplacian, self._nodes.boundary, self.patch)
-        return Linear(self.patch, self.aggregates, start, residual, matrix)
+        f = np.where(self._nodes.boundary, 0, self._source.evaluate(start, lambda: flat))
+        residual = laplacian @ self.patch.gather(start) + scales * f
+        laplacian.data[laplacian.indptr[:-1][self._nodes.boundary]] = 1
+        return Linear(self.patch, self.aggregates, start, residual, laplacian)

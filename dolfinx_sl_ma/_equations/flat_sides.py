@@ -1,17 +1,20 @@
 """The straight sides and flat faces of the boundary, along which any convex function is convex."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from .._base.arrays import Floats, Indices, Mask
+from .._base.arrays import EPS, Floats, Indices, Mask
 from .._base.parallel import shared_errors
 from .._mesh.nodes import Nodes
 from .._mesh.topology import components
 
 # A side is flat to this fraction of the domain's width, if a file has kept six digits of its nodes.
 _SAVED = 1e-5
+# A side is long if it has so many nodes within its rim. Each rank then reads the rim directly.
+_LONG = 6
 # The most products of a node and a simplex that are formed at once.
 _BATCH = 2**20
 
@@ -23,13 +26,22 @@ class Side(NamedTuple):
         numbers: The global numbers of its nodes.
         y: Their coordinates along it.
         on_rim: Whether each also lies on another part.
+        places: Those of this rank's nodes among them.
+        owned: Their indices among the owned nodes.
     """
 
     numbers: Indices
     y: Floats
     on_rim: Mask
+    places: Indices
+    owned: Indices
 
-    def simplices_below(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
+    @property
+    def is_long(self) -> bool:
+        """Whether it has many nodes within its rim."""
+        return bool(np.count_nonzero(~self.on_rim) >= _LONG)
+
+    def envelope(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
         """For the chosen nodes, the corners and weights that give the convex envelope of values."""
         y, lifted = self.y, np.column_stack([self.y, np.ones(len(self.y))])
         heights = values - y @ (y.T @ values)
@@ -79,12 +91,15 @@ def _flat_parts(x: Floats, facets: Indices, tolerances: tuple[float, float]) -> 
     pending = np.ones(len(facets), bool)
     for tolerance in tolerances:
         joined = (bends <= tolerance) & pending[first]
+        if not joined.any():
+            break
         labels = components(first[joined], second[joined], len(facets))
         counts, order = np.bincount(labels), np.argsort(labels)
         ends = np.cumsum(counts)
         for label in np.flatnonzero(counts >= facets.shape[1]):
             part = order[ends[label] - counts[label] : ends[label]]
-            points = x[facets[part].ravel()] - x[facets[part].ravel()].mean(axis=0)
+            points = x[facets[part].ravel()]
+            points -= points.mean(axis=0)
             normal = np.linalg.eigh(points.T @ points).eigenvectors[:, 0]
             if np.abs(points @ normal).max() <= max(tolerances):
                 parts.append(part)
@@ -93,20 +108,22 @@ def _flat_parts(x: Floats, facets: Indices, tolerances: tuple[float, float]) -> 
 
 
 class FlatSides:
-    """The flat and convex parts of the boundary. Every rank holds all of it. Collective.
+    """The flat and convex parts of the boundary on which this rank owns a node. All collective.
 
-    Attributes:
-        sides: Those parts on which this rank owns a node.
+    Every rank holds the whole boundary to find them.
     """
 
     def __init__(self, nodes: Nodes) -> None:
         self._nodes, own, d = nodes, nodes.facets.nodes, nodes.dimension
         parts = nodes.comm.allgather((nodes.global_index[own], nodes.points[own]))
         numbers, x = map(np.concatenate, zip(*parts, strict=True))
-        self._numbers, first, facets, valence = np.unique(numbers, True, True, True)
+        self._numbers, first, facets, valence = np.unique(
+            numbers, return_index=True, return_inverse=True, return_counts=True
+        )
         x, facets = x.reshape(-1, d)[first], facets.reshape(-1, d)
-        is_owned = (self._numbers - nodes.first_owned).astype(np.uint64) < nodes.num_owned
-        self.sides: list[Side] = []
+        local = self._numbers - nodes.first_owned
+        is_owned = (local >= 0) & (local < nodes.num_owned)
+        self._sides: list[Side] = []
         with shared_errors(nodes.comm):
             rounding = 8 * nodes.rounding_error(x).max()
             for part in _flat_parts(x, facets, (max(_SAVED * nodes.length, rounding), rounding)):
@@ -114,32 +131,44 @@ class FlatSides:
                     facets[part], return_inverse=True, return_counts=True
                 )
                 y = np.linalg.svd(x[some] - x[some].mean(axis=0), full_matrices=False).U[:, :-1]
-                if is_owned[some].any() and (d == 2 or _is_convex(y, cells.reshape(-1, d))):
-                    self.sides.append(Side(self._numbers[some], y, counts < valence[some]))
+                places = np.flatnonzero(is_owned[some])
+                if len(places) and (d == 2 or _is_convex(y, cells.reshape(-1, d))):
+                    on_rim = counts < valence[some]
+                    self._sides.append(
+                        Side(self._numbers[some], y, on_rim, places, local[some[places]])
+                    )
 
-    def along(self, g: Floats) -> list[Floats]:
+    def __iter__(self) -> Iterator[Side]:
+        return iter(self._sides)
+
+    def along(self, values: Floats) -> list[Floats]:
         """The values on each side, from those at the owned nodes."""
         # The ranks own consecutive ranges of numbers.
-        values = np.concatenate(self._nodes.comm.allgather(g[self._nodes.boundary]))
-        return [values[self._numbers.searchsorted(side.numbers)] for side in self.sides]
-
-    def owned(self, side: Side) -> tuple[Indices, Indices]:
-        """The places of this rank's nodes in a side, and among the owned nodes. Not collective."""
-        local = side.numbers - self._nodes.first_owned
-        places = np.flatnonzero((local >= 0) & (local < self._nodes.num_owned))
-        return places, local[places]
+        everywhere = np.concatenate(self._nodes.comm.allgather(values[self._nodes.boundary]))
+        return [everywhere[self._numbers.searchsorted(side.numbers)] for side in self]
 
     def envelope(self, g: Floats) -> Floats:
         """Lower `g`, at the owned nodes, to its convex envelope on each side."""
         convex, on_sides = g.copy(), self.along(g)
         with shared_errors(self._nodes.comm):
-            for side, values in zip(self.sides, on_sides, strict=True):
+            for side, values in zip(self, on_sides, strict=True):
                 if not _is_plainly_convex(side.y, values):
-                    places, owned = self.owned(side)
-                    corners, weights = side.simplices_below(values, places)
+                    corners, weights = side.envelope(values, side.places)
                     lowest = np.einsum("nk,nk->n", weights, values[corners])
-                    convex[owned] = np.minimum(convex[owned], lowest)
+                    convex[side.owned] = np.minimum(convex[side.owned], lowest)
         return convex
+
+    def shares(self, volumes: Floats) -> Floats:
+        """Each owned node's share of the volumes within the sides on whose rim it lies.
+
+        A second row has those shares times the number of edges across each side.
+        """
+        shares = np.zeros((2, len(volumes)))
+        for side, along in zip(self, self.along(volumes), strict=True):
+            share = along[~side.on_rim].sum() / side.on_rim.sum()
+            across = (len(along) - 1) ** (1 / side.y.shape[1])
+            shares[:, side.owned[side.on_rim[side.places]]] += [[share], [share * across]]
+        return shares
 
 
 def _is_convex(y: Floats, triangles: Indices) -> bool:
@@ -152,4 +181,5 @@ def _is_plainly_convex(y: Floats, values: Floats) -> bool:
     if y.shape[1] > 1:
         return bool(np.ptp(values) == 0)
     order = np.argsort(y[:, 0])
-    return bool(np.all(np.diff(np.diff(values[order]) / np.diff(y[order, 0])) >= 0))
+    steps, rounding = np.diff(y[order, 0]), 16 * EPS * np.abs(values).max()
+    return bool(np.all(np.diff(np.diff(values[order]) / steps) >= -rounding / steps.min()))

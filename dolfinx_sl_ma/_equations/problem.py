@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Floats, Indices, Mask
 from .._mesh.nodes import Nodes
 from .._solver.newton import Newton
 from .dirichlet import Formula
@@ -55,6 +55,7 @@ class State(NamedTuple):
         tangent: If the source depends on v, its linearization there.
         subgradients: The rows that have taken the operator's place, if any have.
         chords: Those that the nodes with f = 0 have got, if any have.
+        attains_g: Under the rule v ≤ g, it marks the nodes that have no gap.
     """
 
     v: Floats
@@ -64,6 +65,7 @@ class State(NamedTuple):
     tangent: Formula | None = None
     subgradients: Subgradients | None = None
     chords: Chords | None = None
+    attains_g: Mask | None = None
 
 
 class Stencils(Protocol):

@@ -19,8 +19,9 @@ from .._base.parallel import anywhere, reduced, shared_errors
 from .._laguerre.sinking import sunk
 from .._laguerre.stars import Stars
 from .._mesh.halo import Patch
-from .._mesh.legendre import LegendreTransform, Queries, Sight
+from .._mesh.legendre import LegendreTransform, Queries
 from .._mesh.nodes import Nodes
+from .._mesh.sight import Sight
 
 # A cut is overlooked if it is below this fraction of the mean depth, which is 0 at the solution.
 _SLIGHT = 0.2
@@ -55,7 +56,7 @@ class _Neighbours(NamedTuple):
     in_star: Mask
 
     def take(self, selection: Indices | Mask) -> "_Neighbours":
-        return self._make(array[selection] for array in self)
+        return _Neighbours._make(array[selection] for array in self)
 
 
 def _joined(parts: list[_Neighbours]) -> _Neighbours:

@@ -128,10 +128,10 @@ class TransportRule:
         """Aggregates of all nodes, since no value is fixed."""
         return self._aggregates
 
-    def prepare(self, f: Floats, patch: Patch) -> None:
+    def prepare(self, f: Floats, is_given: bool, patch: Patch) -> None:
         """Nothing is needed."""
 
-    def complete_residual(self, residual: Floats, v: Floats, patch: Patch) -> None:
+    def complete_residual(self, residual: Floats, by_f: Floats, v: Floats, patch: Patch) -> None:
         """Set the residual at each boundary node to the largest ∇v·e − σ(e)."""
         wedges = self._wedges
         rises = wedges.rises(self._corrected) @ v[patch.index_of(wedges.patch)]

@@ -22,6 +22,8 @@ _LAST_STEP = 0.02
 # The function has a range of about 1. Rises far beyond that are cut, or their rounding would drown
 # the others.
 _STEEPEST = 1e2
+# The first polytope has about this size at least, over the largest rise.
+_LEAST_SIZE = 1e-6
 # Bisection needs about half as many trials to reach the rounding error.
 _MAX_TRIALS = 100
 
@@ -162,7 +164,9 @@ def _sink(
     spread = min(spread, limit)
     # At the upper end the polytope holds a ball whose radius is the root.
     too_small, too_large = -2 * spread, 2 * spread + EPS
-    depth = floor if floor > too_small else 0.0
+    # At the solution a polytope without volume is a point, which has no weights.
+    start = max(_LEAST_SIZE * spread - root, 0.0)
+    depth = floor if floor > too_small else start
     for trial in range(_MAX_TRIALS):
         half_width = 2 * arms.radii[i] * min(_steepest(arms, i, rises, depth), _STEEPEST * limit)
         rounding = _ROUNDING * (half_width + spread) + EPS**2
@@ -188,7 +192,7 @@ def _sink(
                 return
         if too_large - max(found.depths[i], too_small) < 2 * rounding and found.depths[i] > -np.inf:
             return
-        depth = 0.0 if trial == 0 and depth < 0 else found.depths[i] + rounding
+        depth = start if trial == 0 and depth < start else found.depths[i] + rounding
         if not too_small < depth < too_large:
             depth = (too_small + too_large) / 2 if found.depths[i] > -np.inf else too_large
 
@@ -229,7 +233,10 @@ def sunk(
     """
     count, (size, d) = len(roots), arms.vectors.shape
     vertices = np.full(((d - 1) * size, d), np.nan)
-    found = Polytopes(np.full(count, -np.inf), *np.zeros((3, count)), np.zeros(size), vertices)
+    clipped_at, volumes, by_root = np.zeros((3, count))
+    found = Polytopes(
+        np.full(count, -np.inf), clipped_at, volumes, by_root, np.zeros(size), vertices
+    )
     floors = np.full(count, -np.inf) if floors is None else floors
     _fill(arms, np.arange(count) if chosen is None else chosen, rises, roots, floors, found)
     return found

@@ -87,6 +87,8 @@ class Stars(NamedTuple):
         For given weights w it is least for the Hessian (Σ w·arm·armᵀ)⁻¹, which has new weights.
         """
         arms, d = self.arms(), self.offsets.shape[1]
+        if not len(self.radii):
+            return np.zeros(0)
         products = arms.vectors[:, :, None] * arms.vectors[:, None]
         hessians = np.broadcast_to(np.eye(d), self.to_local.shape)
         for _ in range(_STEPS):

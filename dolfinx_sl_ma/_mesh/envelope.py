@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import EPS, Floats, Indices
 from .._base.jit import helper, kernel
-from .legendre import Queries, Sight, raise_maxima, sees
+from .legendre import Queries, raise_maxima, sees
 from .marching import TILT, Vector, coordinates, minus, position
+from .sight import Sight
 from .site_tree import MAX_DEPTH, SiteTree
 
 # The first simplex has corners that are no sites, and lie so many times the heights' range above.
@@ -32,16 +33,20 @@ class _Simplex(NamedTuple):
 
 @helper
 def _set_plane(simplex: _Simplex, x: Vector, slopes: Floats) -> float:
-    """Put the slope of the simplex's plane in the first row of `slopes`. Return x·slope − plane."""
-    level, axes = 0.0, ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+    """Put the slope of the simplex's plane in the first row of `slopes`. Return x·slope − plane.
+
+    That is raised by its rounding error, or a corner could seem to lie below its own plane.
+    """
+    level, size, axes = 0.0, 0.0, ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
     for axis in range(slopes.shape[1]):
         weights, rates = coordinates(simplex.points, simplex.cell, 0, x, axes[axis])
         slopes[0, axis] = 0.0
         for k in range(len(simplex.heights)):
             slopes[0, axis] += rates[k] * simplex.heights[k]
+            size += abs(rates[k] * simplex.heights[k]) * (1 + abs(x[axis]))
             level -= weights[k] * simplex.heights[k] * (axis == 0)
         level += slopes[0, axis] * x[axis]
-    return level
+    return level + 16 * EPS * size
 
 
 @helper

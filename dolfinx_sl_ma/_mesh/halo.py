@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Indices
+from .._base.arrays import Floats, Indices, Mask
 from . import proximity, topology
 from .nodes import Nodes
 from .topology import Simplices
@@ -82,7 +82,7 @@ class Patch:
         self._scatter = PETSc.Scatter().create(self._source, wanted, self._target, None)
         wanted.destroy()
 
-    def gather(self, owned: Floats) -> Floats:
+    def gather(self, owned: Floats | Mask) -> Floats:
         """Extend values at the owned nodes to the patch's nodes. Collective."""
         self._source.array[:] = owned
         self._scatter.scatter(self._source, self._target)

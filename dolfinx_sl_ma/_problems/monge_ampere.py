@@ -21,8 +21,8 @@ from .._data.expression import vanishing_derivatives
 from .._data.nodal import Data, NodalData, check_data
 from .._data.point_masses import PointMasses
 from .._data.units import cone_depth
+from .._equations.boundary_shape import BoundaryShape
 from .._equations.constraints import read_constraints
-from .._equations.convex_boundary import BoundaryShape, ConvexBoundary
 from .._equations.dirichlet_problem import ScaledProblem, right_hand_side
 from .._equations.problem import Scheme, State
 from .._mesh.nodes import Nodes
@@ -259,11 +259,7 @@ class MongeAmpereProblem(Problem[Solution]):
         (problem, units, *_), last = scaled, self._last
         u = self._u.x.array[: len(guess)]
         if last is None or anywhere(self._comm, np.any(u != last.result.astype(u.dtype))):
-            # A guess that is below g on the boundary may know the gap, unless it is just 0.
-            v, start = units.to_v(np.where(np.isfinite(u), u, 0).astype(np.float64)), problem.start
-            is_limit = (v < start) & np.isfinite(u) & (u != 0)
-            is_limit &= isinstance(problem.boundary, ConvexBoundary)
-            return State(np.where(problem.nodes.boundary & ~is_limit, start, v))
+            return State(np.where(problem.nodes.boundary, problem.start, units.to_v(guess)))
         # The old boundary values stay, so the first step is a tangent predictor on the old policy.
         # An affine change of g needs no step, since v is measured from the plane that fits g.
         return last.state._replace(v=last.state.v * (last.scaled.units.scale / units.scale))

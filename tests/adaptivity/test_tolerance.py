@@ -37,7 +37,7 @@ def posed(exact, **arguments):
 
 
 def rough_pose(problem, **arguments):
-    return lambda u: MongeAmpereProblem(u, g=problem.u, **problem.arguments, **arguments)
+    return lambda u: MongeAmpereProblem(u, **{"g": problem.u} | problem.arguments, **arguments)
 
 
 def coarse():
@@ -99,10 +99,10 @@ def test_singular_problems(problem, tolerance, nodes):
 @needs_gmsh
 @long
 def test_a_sample_of_the_survey():
-    for index in range(0, 32, 3):
+    for index in range(0, 55, 4):
         problem = survey.problem(7, index, nodes=200)
         tolerance = interpolation_error(p1(problem.mesh), problem.u) / 4
-        meets(problem.mesh, posed(problem), problem.u, tolerance)
+        meets(problem.mesh, rough_pose(problem), problem.u, tolerance)
 
 
 @long

@@ -9,7 +9,6 @@ from dolfinx_sl_ma import MongeAmpereProblem
 from helpers import (
     SELF,
     SMOOTH,
-    coordinates,
     difference,
     everywhere,
     from_arrays,
@@ -29,8 +28,11 @@ MODES = [{}, {"scheme": "frames"}, {"high_order": True}]
 
 
 def estimate_of(msh, exact, **arguments):
-    with MongeAmpereProblem(p1(msh), det=exact.det, g=exact.u, **arguments) as problem:
-        return problem.solve(), problem.error_estimate()
+    """The limit from inside, and its estimate."""
+    data = getattr(exact, "arguments", None) or {"det": exact.det}
+    with MongeAmpereProblem(p1(msh), **{"g": exact.u} | data, **arguments) as problem:
+        problem.solve().x.array[:] -= problem.boundary_gap().x.array
+        return problem.u, problem.error_estimate()
 
 
 def effectivity(msh, exact, **arguments):
@@ -49,7 +51,7 @@ def test_standard_problems(name, arguments):
 @pytest.mark.parametrize("arguments", MODES[:2], ids=str)
 @pytest.mark.long
 def test_a_sample_of_the_survey(arguments):
-    problems = [survey.problem(7, index, nodes=1000) for index in range(32)]
+    problems = [survey.problem(7, index, nodes=1000) for index in range(55)]
     ratios = [effectivity(problem.mesh, problem, **arguments) for problem in problems]
     assert min(ratios) >= 0.5
     assert np.quantile(ratios, 0.9) <= 5
@@ -82,10 +84,7 @@ def test_very_short_edges(width):
 def test_the_error_behind_a_gap_counts_but_not_the_jump(arguments):
     data = Standard(0, 1)
     u, estimate = estimate_of(annulus(np.linspace(0.4, 1, 17), 100), data, **arguments)
-    x = coordinates(u)
-    errors, r = np.abs(u.x.array - rough.annulus_limit(x)), np.hypot(x[0], x[1])
-    assert everywhere(estimate.x.array[r > 0.54]) > 0.7 * everywhere(errors[r > 0.54])
-    assert everywhere(estimate.x.array) < 3 * everywhere(errors[r > 0.41])
+    assert 0.7 < everywhere(estimate.x.array) / true_error(u, rough.annulus_limit) < 3
 
 
 def test_the_mass_beside_a_pole_on_the_boundary_counts():

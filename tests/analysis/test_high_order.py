@@ -110,10 +110,10 @@ def test_graded_and_sheared_meshes_are_kept_on_any_ranks(move, name):
 @needs_gmsh
 @pytest.mark.long
 def test_a_sample_of_the_survey():
-    problems = [survey.problem(7, index) for index in range(32)]
+    problems = [survey.problem(7, index) for index in range(55)]
     ratios = [survey.solve(p, high_order=True).error / survey.solve(p).error for p in problems]
     assert max(ratios) <= 1.5
-    assert np.median(ratios[::8]) <= 0.1
+    assert np.median(ratios[:: len(survey.FAMILIES)]) <= 0.1
 
 
 def test_a_nearly_degenerate_problem_on_a_structured_mesh_is_kept():

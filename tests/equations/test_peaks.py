@@ -228,7 +228,7 @@ def test_an_envelope_is_convex_along_the_boundary_too(d):
     hull = (-(x[:d].T @ planes[:, :d].T + planes[:, -1]) / planes[:, d]).max(axis=1)
     on_boundary = boundary_dofs(u.function_space)
     assert everywhere((u.x.array - hull)[on_boundary]) < 1e-10
-    assert everywhere(np.minimum(gap + hull - psi(x), 0)[on_boundary]) < 1e-10
+    assert everywhere(gap) == 0
     assert everywhere((hull - psi(x))[on_boundary]) > 1
 
 

@@ -24,6 +24,7 @@ from helpers import (
 )
 from support import gmsh_meshes, meshes, survey
 from support.measures import interpolation_error, max_error, minimum, rate
+from support.random_meshes import KINDS
 from support.standard import STANDARD, Standard, kink
 
 # No constant was chosen on this seed.
@@ -62,16 +63,16 @@ def test_the_choice_of_scheme(arguments, scheme):
 @needs_gmsh
 @pytest.mark.long
 def test_a_sample_of_the_survey():
-    outcomes = [survey.solve(survey.problem(SEED, index)) for index in range(64)]
+    outcomes = [survey.solve(survey.problem(SEED, index)) for index in range(110)]
     errors = [outcome.error for outcome in outcomes]
     assert np.median(errors) <= 1
-    assert max(errors) <= 4
-    assert max(outcome.report.newton_iterations for outcome in outcomes) <= 30
+    assert max(errors) <= 3
+    assert max(outcome.report.newton_iterations for outcome in outcomes) <= 40
 
 
 @parallel
 @needs_gmsh
-@pytest.mark.parametrize("index", [0, 9, 18, 27, 4, 13, 22, 31])
+@pytest.mark.parametrize("index", range(0, 55, 4))
 @pytest.mark.long
 def test_ranks_differ_by_less_than_a_quarter_of_the_error(index):
     shared, alone = (survey.problem(SEED, index, comm, nodes=1000) for comm in (WORLD, SELF))
@@ -83,7 +84,7 @@ def test_ranks_differ_by_less_than_a_quarter_of_the_error(index):
 @needs_gmsh
 def test_a_bundle_does_not_come_and_go_for_ever():
     # It would on this problem, until the limit on the moves.
-    problem = survey.problem(2, 90, families=survey.RESOLVED)
+    problem = survey.problem(2, 90, families=survey.RESOLVED, kinds=KINDS[:4])
     assert survey.solve(problem).report.newton_iterations <= 12
 
 

@@ -59,10 +59,10 @@ def test_named_problems_and_their_estimates(name):
 @needs_gmsh
 @pytest.mark.long
 def test_a_sample_of_the_survey():
-    outcomes = [survey.solve(survey.problem(7, index, nodes=1500, d=3)) for index in range(32)]
+    outcomes = [survey.solve(survey.problem(7, index, nodes=1500, d=3)) for index in range(55)]
     errors = [outcome.error for outcome in outcomes]
     assert np.median(errors) <= 1
-    assert max(errors) <= 4
+    assert max(errors) <= 3
     assert max(outcome.report.newton_iterations for outcome in outcomes) <= 30
 
 

@@ -59,9 +59,8 @@ def _rule_with_fixed(problem: NodalProblem, fixed: Mask) -> Dirichlet:
     """The problem's boundary rule, by which the `fixed` interior nodes also keep their start."""
     if not isinstance(rule := problem.boundary, ConvexBoundary):
         return Dirichlet(fixed, problem.start)
-    return ConvexBoundary(
-        rule.shape, np.where(problem.nodes.boundary, rule.g, problem.start), fixed
-    )
+    may_move = problem.nodes.boundary & ~rule.shape.within_long_sides
+    return ConvexBoundary(rule.shape, np.where(may_move, rule.g, problem.start), fixed)
 
 
 class _Attempt:

@@ -9,7 +9,7 @@ solver, but no option of the SNES. Before and after it, `gathering` chooses the 
 import numpy as np
 
 from ..._base.arrays import Floats, Indices, Mask
-from ..._base.parallel import anywhere, largest
+from ..._base.parallel import anywhere, largest, reduced
 from ..._base.timing import Stopwatch
 from ..._equations.convex_boundary import ConvexBoundary
 from ..._equations.equation import Equation
@@ -72,7 +72,9 @@ class Adaptation:
             self._start_from(state)
             if self._is_solved_by(state):
                 return self._equation, self._v
-        has_begun = state is not None and self._step_from_guess(fit_lines=state.stencil is None)
+        has_begun = state is not None and self._step_from_guess(
+            state, fit_lines=state.stencil is None
+        )
         if not has_begun and not self._step_from_coarse_mesh():
             self._poisson_step()
 
@@ -81,7 +83,8 @@ class Adaptation:
             self._gather()
         levels_done = int(largest(self._nodes.comm, np.append(self._enrichment.levels, 0.0)))
         self._settle(max(self._max_moves - levels_done, SPARE_MOVES))
-        if is_dirichlet and anywhere(self._nodes.comm, self._enrichment.levels.any()):
+        num_bundles = reduced(self._nodes.comm, np.count_nonzero(self._enrichment.levels))
+        if is_dirichlet and num_bundles > NEGLIGIBLE_AREA * self._nodes.num_global:
             self._mend_long_lines()
         if self._enrichment.finish():
             self._update_equation()
@@ -120,14 +123,14 @@ class Adaptation:
         change = self._equation.residual(state.v) - state.residual
         return is_rounding_error(self._nodes.comm, change, state.v)
 
-    def _step_from_guess(self, fit_lines: bool) -> bool:
+    def _step_from_guess(self, state: State, fit_lines: bool) -> bool:
         """Bring the iterate near the solution. Return False if a Poisson step is better."""
         is_unique = self._problem.source.is_given
         if is_unique and largest(self._nodes.comm, np.abs(self._v)) > _HUGE:
             return False
         if is_unique and fit_lines:
             self._fit_lines_to_guess()
-        self._step(self._equation, self._rtol)
+        self._step(self._predictor(state), self._rtol)
         self._enrichment.resume()
         # Long lines that were laid for another solution get stuck in a wrong direction.
         if self._step_size > GOOD_GUESS:
@@ -139,6 +142,17 @@ class Adaptation:
         self._update_equation()
         self._solve_roughly(steps_taken=1)
         return True
+
+    def _predictor(self, state: State) -> Equation:
+        """The equation for the first step from a state, in which what has attained g follows it.
+
+        Where g has risen, those nodes would otherwise seem to have a gap.
+        """
+        rule = self._problem.boundary
+        if state.attains_g is None or not isinstance(rule, ConvexBoundary):
+            return self._equation
+        problem = self._problem._replace(boundary=rule.holding(state.attains_g))
+        return problem.equation(self._operator, self.subgradients, self.chords)
 
     def _fit_lines_to_guess(self) -> None:
         """Grow the bundles on a guess, before a step on the short lines can spoil it."""
@@ -163,7 +177,7 @@ class Adaptation:
             # Beside a gap the coarse cells smear the jump, and the guess is no good.
             residual = largest(self._nodes.comm, np.abs(self._equation.residual(self._v)))
             # Lines that are fitted to it grow too long beside a sharp source, and stay so.
-            return residual < GOOD_GUESS and self._step_from_guess(fit_lines=False)
+            return residual < GOOD_GUESS and self._step_from_guess(state, fit_lines=False)
         self._step(self._equation, self._rtol)
         return True
 

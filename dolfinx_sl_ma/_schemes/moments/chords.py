@@ -16,9 +16,9 @@ from ..._base.exchange import KnownEntries
 from ..._base.parallel import anywhere, largest, reduced, shared_errors
 from ..._equations.rows import Chords
 from ..._mesh.envelope import lowest_simplices
-from ..._mesh.legendre import Sight
 from ..._mesh.nodes import Nodes
 from ..._mesh.proximity import spatial_order
+from ..._mesh.sight import Sight
 from ..._mesh.site_tree import kd_order, site_tree, with_heights
 from .operator import MomentOperator
 from .parameters import ABOVE_ENVELOPE, SAMPLES, SETTLED

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..._base.arrays import EPS, Floats
 from ..._base.progress import stage
-from ..._equations.convex_boundary import BoundaryShape, ConvexBoundary
+from ..._equations.boundary_shape import BoundaryShape
+from ..._equations.convex_boundary import ConvexBoundary
 from ..._equations.dirichlet import GivenSource
 from ..._equations.problem import NodalProblem, State
 from ..._equations.recovery import Recovery

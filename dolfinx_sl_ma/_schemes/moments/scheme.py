@@ -2,6 +2,7 @@
 
 from ..._base.progress import stage
 from ..._base.timing import Stopwatch
+from ..._equations.convex_boundary import ConvexBoundary, gap_between
 from ..._equations.problem import NodalProblem, State
 from ..._solver.newton import Newton
 from .adaptation import Adaptation
@@ -30,9 +31,16 @@ class MomentScheme:
             equation, v = adaptation.run(state)
         with stage("solving"):
             v = newton.solve(equation, v)
-        bundles = self.operator.enrichment.bundles()
-        far_rows = adaptation.subgradients, adaptation.chords
-        return State(v, equation.residual(v), equation.f, bundles, None, *far_rows)
+        rule = problem.boundary
+        return State(
+            v,
+            equation.residual(v),
+            equation.f,
+            self.operator.enrichment.bundles(),
+            subgradients=adaptation.subgradients,
+            chords=adaptation.chords,
+            attains_g=gap_between(rule.g, v) == 0 if isinstance(rule, ConvexBoundary) else None,
+        )
 
     def extent(self) -> tuple[int, tuple[float, float]]:
         """The most lines through a node, and the least and the largest length of an arm."""
