@@ -44,7 +44,7 @@ study:
 		mpirun -n $(RANKS) python demos/study.py --output $(RESULTS)/study
 
 BENCHMARKS ?= survey speed scaling defaults accuracy dependent solid transport transport_survey \
-	transport_peers movement peaks adaptive parameters
+	transport_peers movement peaks gaps adaptive parameters
 # The benchmark skips a peer that cannot be installed. sdot imports jax without requiring it.
 TRANSPORT_PEERS := jax sdot pysdot pot
 bench:

@@ -1,8 +1,7 @@
 """The default scheme on random problems with exact solutions, in interpolation errors."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 from time import perf_counter
 from types import SimpleNamespace
@@ -19,39 +18,37 @@ from harness import Page, isolated
 from known import structured, unstructured
 from support import survey
 from support.measures import in_input_order, max_error, true_error
+from support.random_meshes import KINDS
 from support.standard import STANDARD
 
 # The constants of the package were chosen on seeds 1 and 3, and the tests use seed 7.
 SEED = 2
-# By dimension. The count is for each family.
-COUNT, NODES = {2: 40, 3: 8}, {2: 3000, 3: 4000}
+# By dimension. The count is for each family, and a multiple of the number of kinds of mesh.
+COUNT, NODES = {2: 40, 3: 10}, {2: 3000, 3: 4000}
+# On meshes with so many times the nodes, each family has the second number of problems.
+FINER, COUNT_IF_FINER = 16, 10
 # Ranks beyond the cores are slow, so they get the first problems only.
-ON_RANKS = {2: 96, 3: 24}
+ON_RANKS = {2: 110, 3: 22}
 
 
-def _problems(d: int) -> Iterator[survey.Problem]:
+def _problems(d: int, count: int | None = None, finer: int = 1) -> Iterator[survey.Problem]:
     """One at a time, since each mesh holds some of the 2,048 communicators that MPICH has."""
-    for families in (survey.RESOLVED, survey.PEAKED):
-        for index in range(COUNT[d] * len(families)):
-            yield survey.problem(SEED, index, nodes=NODES[d], d=d, families=families)
+    for index in range((count or COUNT[d]) * len(survey.FAMILIES)):
+        yield survey.problem(SEED, index, nodes=finer * NODES[d], d=d)
 
 
-@cache
-def _groups(d: int) -> dict[str, list[int]]:
+def _groups(count: int) -> dict[str, Any]:
     """The indices of all problems, and of those of each family and each kind of mesh."""
-    labels = [("all", problem.family, problem.mesh_kind) for problem in _problems(d)]
-    groups: dict[str, list[int]] = {}
-    for column in zip(*labels, strict=True):
-        for index, label in enumerate(column):
-            groups.setdefault(label, []).append(index)
-    return groups
+    indices = np.arange(count)
+    kinds, families = np.divmod(indices, len(survey.FAMILIES))
+    by_family = {name: indices[families == i] for i, name in enumerate(survey.FAMILIES)}
+    by_kind = {name: indices[kinds % len(KINDS) == i] for i, name in enumerate(KINDS)}
+    return {"all": indices, **by_family, **by_kind}
 
 
-def _tabulate(
-    page: Page, columns: Sequence[tuple[Sequence[float], Callable[..., Any]]], d: int = 2
-) -> None:
+def _tabulate(page: Page, columns: Sequence[tuple[Sequence[float], Callable[..., Any]]]) -> None:
     """A row for each group. A column is a figure for each problem, and a statistic of those."""
-    for name, members in _groups(d).items():
+    for name, members in _groups(len(columns[0][0])).items():
         figures = (statistic(np.take(values, members)) for values, statistic in columns)
         page.row(
             name,
@@ -71,6 +68,22 @@ def accuracy(page: Page, folder: Path) -> None:
     _tabulate(page, [*both[:2], (steps, max), *both[2:]])
 
 
+def measure(count: int, finer: int) -> list[tuple[float, int]]:
+    """The error and the steps of each problem."""
+    outcomes = map(survey.solve, _problems(2, count, finer))
+    return [(outcome.error, outcome.report.newton_iterations) for outcome in outcomes]
+
+
+def finer_meshes(page: Page, folder: Path) -> None:
+    """The default scheme on one rank and on two, also with many more nodes."""
+    header = "problems", "count", "median", "worst", "most steps", "worst on two ranks"
+    for count, finer in (COUNT[2], 1), (COUNT_IF_FINER, FINER):
+        page.table(f"Nodal error on {finer * NODES[2]:,} nodes, seed {SEED}", *header)
+        runs = (np.transpose(isolated(measure, count, finer, ranks=ranks)) for ranks in (1, 2))
+        (errors, steps), (shared, _) = runs
+        _tabulate(page, [(errors, np.median), (errors, max), (steps, max), (shared, max)])
+
+
 def tetrahedra(page: Page, folder: Path) -> None:
     """The same families in three dimensions."""
     header = "problems", "count", "median", "worst", "most steps", "least estimate", "largest"
@@ -79,18 +92,21 @@ def tetrahedra(page: Page, folder: Path) -> None:
     errors, steps = zip(*((o.error, o.report.newton_iterations) for o in outcomes), strict=True)
     ratios = [_judged(problem)[0] for problem in _problems(3)]
     _tabulate(
-        page, [(errors, np.median), (errors, max), (steps, max), (ratios, min), (ratios, max)], 3
+        page, [(errors, np.median), (errors, max), (steps, max), (ratios, min), (ratios, max)]
     )
 
 
 def _judged(problem: Any, **arguments: Any) -> tuple[float, float, float]:
-    """The estimate and the gap over the true error, and the estimate's time over the solve's."""
-    u, data = unknown(problem.mesh), {"det": problem.det, "g": problem.u}
-    with MongeAmpereProblem(u, **data, **arguments) as solver:
+    """The estimate and any false gap over the true error, and the estimate's time in solves."""
+    u, data = unknown(problem.mesh), getattr(problem, "arguments", None) or {"det": problem.det}
+    with MongeAmpereProblem(u, **{"g": problem.u} | data, **arguments) as solver:
         solving, start = harness.seconds(solver.solve), perf_counter()
         estimate, estimating = solver.error_estimate(), perf_counter() - start
-        error, gap = true_error(u, problem.u), solver.boundary_gap()
-    return estimate.x.array.max() / error, gap.x.array.max() / error, estimating / solving
+        gap = solver.boundary_gap().x.array
+    u.x.array[:] -= gap
+    error = true_error(u, problem.u)
+    false_gap = 0 if getattr(problem, "family", None) == survey.GAP else gap.max()
+    return estimate.x.array.max() / error, false_gap / error, estimating / solving
 
 
 def _cone(n: int) -> Any:
@@ -103,7 +119,7 @@ def _cone(n: int) -> Any:
 
 
 def trust(page: Page, folder: Path) -> None:
-    """The error estimate and the boundary gap. All these solutions attain g."""
+    """The error estimate, and the boundary gap of the solutions that attain g."""
     header = "arguments", "least", "median", "9 in 10 below", "kink", "blowup", "cone"
     page.table("The estimate over the true error", *header, "median cost", "gap: median", "worst")
     named = [
@@ -135,12 +151,14 @@ def high_order(page: Page, folder: Path) -> None:
 def _warm_over_fresh(problem: survey.Problem, zoom: float | None) -> tuple[float, float]:
     """The ratios of the steps and of the errors, after zooming in, or else from the exact u."""
     centre, factor = problem.mesh.geometry.x.mean(axis=0)[:, None], np.ones(1)
+    det = problem.arguments["det"]
     changing = problem._replace(
         u=lambda x: problem.u(centre + factor * (x - centre)),
-        det=lambda x: factor**4 * problem.det(centre + factor * (x - centre)),
+        arguments={"det": lambda x: factor**4 * det(centre + factor * (x - centre))},
     )
+    changing.arguments["g"] = changing.u
     u = unknown(problem.mesh)
-    with MongeAmpereProblem(u, det=changing.det, g=changing.u) as solver:
+    with MongeAmpereProblem(u, **changing.arguments) as solver:
         if zoom is None:
             u.interpolate(problem.u)
         else:
@@ -156,7 +174,7 @@ def guesses(page: Page, folder: Path) -> None:
     """What a start from the last solution, or from the exact one, saves and costs."""
     header = "start", "steps: median", "with det = 0", "worst", "error: median", "worst"
     page.table("A warm solve over a fresh one", *header)
-    problems = list(islice(_problems(2), 96))
+    problems = [survey.problem(SEED, index, families=survey.RESOLVED) for index in range(90)]
     degenerate = [problem.family == "det = 0" for problem in problems]
     for zoom in (None, 1e-3, 1e-2, 1e-1):
         steps, errors = np.transpose([_warm_over_fresh(problem, zoom) for problem in problems])
@@ -169,7 +187,7 @@ def solutions(d: int) -> list[tuple[list[float], float, bool]]:
     """Each problem's nodal values in a fixed order, their error, and the high-order decision."""
     results = []
     for index in range(ON_RANKS[d]):
-        problem = survey.problem(SEED, index, nodes=NODES[d], d=d, families=survey.RESOLVED)
+        problem = survey.problem(SEED, index, nodes=NODES[d], d=d)
         u = survey.solve(problem).u
         kept = d == 2 and survey.solve(problem, high_order=True).report.high_order
         results.append((in_input_order(u).tolist(), max_error(u, problem.u), kept))
@@ -201,4 +219,4 @@ def ranks(page: Page, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, accuracy, tetrahedra, trust, high_order, guesses, ranks)
+    harness.main(__doc__, accuracy, finer_meshes, tetrahedra, trust, high_order, guesses, ranks)
