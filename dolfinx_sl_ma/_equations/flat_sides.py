@@ -8,7 +8,10 @@ from scipy.spatial import ConvexHull
 
 from .._base.arrays import EPS, Floats, Indices, Mask
 from .._base.parallel import shared_errors
+from .._mesh.envelope import lowest_simplices
 from .._mesh.nodes import Nodes
+from .._mesh.sight import Sight, Walls, moved_inwards, to_centres
+from .._mesh.site_tree import kd_order, site_tree, with_heights
 from .._mesh.topology import components
 
 # A side is flat to this fraction of the domain's width, if a file has kept six digits of its nodes.
@@ -20,7 +23,7 @@ _BATCH = 2**20
 
 
 class Side(NamedTuple):
-    """A flat and convex part of the boundary.
+    """A flat part of the boundary.
 
     Attributes:
         numbers: The global numbers of its nodes.
@@ -28,6 +31,7 @@ class Side(NamedTuple):
         on_rim: Whether each also lies on another part.
         places: Those of this rank's nodes among them.
         owned: Their indices among the owned nodes.
+        sight: If it is not convex, its rim as walls.
     """
 
     numbers: Indices
@@ -35,6 +39,7 @@ class Side(NamedTuple):
     on_rim: Mask
     places: Indices
     owned: Indices
+    sight: Sight | None
 
     @property
     def is_long(self) -> bool:
@@ -43,6 +48,22 @@ class Side(NamedTuple):
 
     def envelope(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
         """For the chosen nodes, the corners and weights that give the convex envelope of values."""
+        by_hull = self.sight is None
+        corners, weights = (self._by_hull if by_hull else self._within_sight)(values, chosen)
+        return corners, weights / weights.sum(axis=1, keepdims=True)
+
+    def _within_sight(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
+        """The nodes on the rim stand for themselves, since the walls hide all from them."""
+        assert self.sight is not None
+        order = kd_order(self.y)
+        tree = with_heights(site_tree(self.y[order]), values[order])
+        sight = self.sight._replace(aims=self.sight.aims[order])
+        corners, weights = lowest_simplices(tree, sight, self.y[chosen], EPS * np.ptp(values))
+        corners, alone = order[corners], self.on_rim[chosen] | np.isnan(weights).any(axis=1)
+        corners[alone], weights[alone] = chosen[alone, None], (1, 0, 0)
+        return corners, weights
+
+    def _by_hull(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
         y, lifted = self.y, np.column_stack([self.y, np.ones(len(self.y))])
         heights = values - y @ (y.T @ values)
         heights = (heights - heights.min()) / (np.ptp(heights) or 1.0)
@@ -59,8 +80,7 @@ class Side(NamedTuple):
             coordinates = lifted[chosen[batch]] @ inverses.T
             best = coordinates.min(axis=0).argmax(axis=1)
             found[batch], weights[batch] = corners[best], coordinates[:, range(len(best)), best].T
-        weights = np.maximum(weights, 0)
-        return found, weights / weights.sum(axis=1, keepdims=True)
+        return found, np.maximum(weights, 0)
 
 
 def _bends(x: Floats, facets: Indices) -> tuple[Indices, Indices, Floats]:
@@ -108,7 +128,7 @@ def _flat_parts(x: Floats, facets: Indices, tolerances: tuple[float, float]) -> 
 
 
 class FlatSides:
-    """The flat and convex parts of the boundary on which this rank owns a node. All collective.
+    """The flat parts of the boundary on which this rank owns a node. All collective.
 
     Every rank holds the whole boundary to find them.
     """
@@ -130,13 +150,12 @@ class FlatSides:
                 some, cells, counts = np.unique(
                     facets[part], return_inverse=True, return_counts=True
                 )
-                y = np.linalg.svd(x[some] - x[some].mean(axis=0), full_matrices=False).U[:, :-1]
-                places = np.flatnonzero(is_owned[some])
-                if len(places) and (d == 2 or _is_convex(y, cells.reshape(-1, d))):
-                    on_rim = counts < valence[some]
-                    self._sides.append(
-                        Side(self._numbers[some], y, on_rim, places, local[some[places]])
-                    )
+                y = np.linalg.svd(x[some] - x[some].mean(axis=0), full_matrices=False).U
+                y = np.ascontiguousarray(y[:, :-1])
+                if len(places := np.flatnonzero(is_owned[some])):
+                    on_rim, owned = counts < valence[some], local[some[places]]
+                    sight = None if d == 2 else _rim_as_walls(y, cells.reshape(-1, d), on_rim)
+                    self._sides.append(Side(self._numbers[some], y, on_rim, places, owned, sight))
 
     def __iter__(self) -> Iterator[Side]:
         return iter(self._sides)
@@ -171,9 +190,16 @@ class FlatSides:
         return shares
 
 
-def _is_convex(y: Floats, triangles: Indices) -> bool:
+def _rim_as_walls(y: Floats, triangles: Indices, on_rim: Mask) -> Sight | None:
+    """What a face's nodes can see of each other, or None if it is convex."""
     area = np.abs(np.linalg.det(y[triangles[:, 1:]] - y[triangles[:, :1]])).sum() / 2
-    return bool(area > (1 - 10 * _SAVED) * ConvexHull(y).volume)
+    if area > (1 - 10 * _SAVED) * ConvexHull(y).volume:
+        return None
+    edges = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]]).reshape(-1, 2)
+    edges, counts = np.unique(edges, axis=0, return_counts=True)
+    return Sight(
+        Walls.of(y[edges[counts == 1]]), moved_inwards(y, on_rim, to_centres(y, triangles))
+    )
 
 
 def _is_plainly_convex(y: Floats, values: Floats) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, Indices, Mask
 from .._base.jit import helper
 from .box_tree import LEAF, BoxTree, box_tree, next_box
 from .marching import Vector, cramer, minus, position
@@ -46,15 +46,26 @@ class Sight(NamedTuple):
         """For the owned nodes, in the round domain. Every rank holds all walls. Collective."""
         y = nodes.points @ nodes.to_round
         walls = Walls.of(np.concatenate(nodes.comm.allgather(y[nodes.facets.nodes])))
-        aims, cells = y[: nodes.num_owned].copy(), nodes.cells[nodes.cells_at(nodes.boundary)]
-        # Sum the vectors to the centres of a node's cells, and count those.
-        inwards = np.zeros((len(y), nodes.dimension + 1))
-        vectors = y[cells].mean(axis=1, keepdims=True) - y[cells]
-        np.add.at(inwards, cells, np.pad(vectors, ((0, 0), (0, 0), (0, 1)), constant_values=1))
-        inwards = np.column_stack([nodes.combined(column) for column in inwards.T])
-        inwards = inwards[: nodes.num_owned][nodes.boundary]
-        aims[nodes.boundary] += _INWARDS * inwards[:, :-1] / inwards[:, -1:]
-        return Sight(walls, aims)
+        sums = to_centres(y, nodes.cells[nodes.cells_at(nodes.boundary)])
+        sums = np.column_stack([nodes.combined(column) for column in sums.T])
+        return Sight(
+            walls, moved_inwards(y[: nodes.num_owned], nodes.boundary, sums[: nodes.num_owned])
+        )
+
+
+def to_centres(points: Floats, cells: Indices) -> Floats:
+    """For each point the sum of the vectors to the centres of its cells, and then their number."""
+    sums = np.zeros((len(points), points.shape[1] + 1))
+    vectors = points[cells].mean(axis=1, keepdims=True) - points[cells]
+    np.add.at(sums, cells, np.pad(vectors, ((0, 0), (0, 0), (0, 1)), constant_values=1))
+    return sums
+
+
+def moved_inwards(points: Floats, on_walls: Mask, sums: Floats) -> Floats:
+    """The points at which these are looked for, given the sums from `to_centres`."""
+    aims = points.copy()
+    aims[on_walls] += _INWARDS * sums[on_walls, :-1] / sums[on_walls, -1:]
+    return aims
 
 
 @helper

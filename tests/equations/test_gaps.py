@@ -193,6 +193,21 @@ def test_the_faces_beside_a_sinking_edge_are_convex():
     assert everywhere(np.maximum(u.x.array + 2 * x[1] * depth, 0)[on_chord]) < 1e-9
 
 
+def test_a_face_that_is_not_convex_takes_the_envelope_within_it():
+    def g(x):
+        """Concave only in a direction that no edge has."""
+        return 4 * (0.9 * x[0] + 0.4 * x[1]) ** 2 - 0.1 * (0.4 * x[0] - 0.9 * x[1]) ** 2
+
+    points, cells = cube_grid((24, 24, 2), lambda x: (x[0] > 0.5) | (x[1] > 0.5))
+    u, _ = limit(from_arrays(points, cells, SELF), det=0, g=g)
+    flat, _ = limit(from_arrays(*l_shape(24), SELF), det=0, g=g, obstacle=g)
+    x, y = coordinates(u), coordinates(flat)
+    on_top = np.flatnonzero(x[2] > 0.99)
+    on_top, alike = on_top[np.lexsort(x[:2, on_top].round(9))], np.lexsort(y[:2].round(9))
+    gap = everywhere(flat.x.array - g(y))
+    assert everywhere(u.x.array[on_top] - flat.x.array[alike]) < gap / 5
+
+
 @parallel
 @pytest.mark.parametrize("name", DOMAINS)
 def test_the_ranks_do_not_matter(name):
