@@ -45,10 +45,9 @@ def second_solution(problem: NodalProblem, state: State, scheme: str, resolution
     problem may have no solution, as beside a fold. The source is then frozen.
     """
     assert state.f is not None
-    nodes, guess = (
-        problem.nodes,
-        State(np.minimum(state.v, np.where(problem.nodes.boundary, problem.start, np.inf))),
-    )
+    nodes = problem.nodes
+    # The paper's scheme has not lowered g along the flat sides.
+    guess = State(np.where(nodes.boundary, np.minimum(state.v, problem.start), state.v))
     factors = (1 + _missed_beside_poles(nodes, state.f)) ** (1 / nodes.dimension)
     if state.tangent is not None:
         source = DependentSource(state.tangent, problem.source.positive, factors)

@@ -114,10 +114,8 @@ class ConvexBoundary(Dirichlet):
                 heights, columns = along.copy(), np.zeros(len(along), np.int64)
                 heights[side.on_rim], columns[side.on_rim] = v[rim], rim
                 within = ~side.on_rim[side.places]
-                nodes, (corners, weights) = (
-                    side.owned[within],
-                    side.envelope(heights, side.places[within]),
-                )
+                nodes = side.owned[within]
+                corners, weights = side.envelope(heights, side.places[within])
                 depths = own[nodes] - np.einsum("nk,nk->n", weights, heights[corners])
                 weights *= side.on_rim[corners]  # The other corners are at g, which is fixed.
                 yield BoundaryRows.to_simplices(nodes, depths, columns[corners], weights)

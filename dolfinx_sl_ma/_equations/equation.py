@@ -127,10 +127,8 @@ class Equation:
             self._last_v, on_patch = None, self.patch.gather(v)
             # A diverging iteration may overflow. Newton's method then stops at the NaN.
             with event("residual"), np.errstate(all="ignore"):
-                f, is_given = (
-                    self._source.evaluate(v, lambda: operator.gradient(on_patch)),
-                    self._source.is_given,
-                )
+                f = self._source.evaluate(v, lambda: operator.gradient(on_patch))
+                is_given = self._source.is_given
                 self._boundary.prepare(f, is_given, self.patch)
                 self.f = f if is_given else np.where(self._nodes.boundary, 0, f)
                 with shared_errors(comm):

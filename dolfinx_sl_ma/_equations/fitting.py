@@ -192,15 +192,6 @@ class Neighbourhoods:
         """Repeat each centre's entry for all of its nodes in `found`."""
         return np.repeat(per_centre, self.counts + 1, axis=0)
 
-    def differences(self, values: Floats) -> Floats:
-        """For values on the patch, the value at each node in `found` minus that at its centre."""
-        return values[self.found] - self.repeat(values[self.found[self.starts[:-1]]])
-
-    def offsets(self) -> Floats:
-        """The local coordinates of each node in `found`, relative to its centre."""
-        vectors = self.differences(self._patch.points)
-        return np.einsum("nij,nj->ni", self.repeat(self._to_local), vectors)
-
     def extrapolate(self, values: Floats, degree: int, decay: int = 0) -> tuple[Floats, Indices]:
         """The value at each centre of a fit to its neighbours alone, and the degree of that fit."""
         weights, degrees = self._fit(degree, decay, 0.0, False, np.ones((len(self.counts), 1, 1)))

@@ -59,10 +59,8 @@ def less_far_rows(
 
     Returns the difference, and its columns.
     """
-    present, wanted = (
-        columns.global_index,
-        np.union1d(columns.global_index, numbers[weights.indices]),
-    )
+    present = columns.global_index
+    wanted = np.union1d(present, numbers[weights.indices])
     if anywhere(nodes.comm, len(wanted) > len(present)):
         columns = KnownEntries.of(nodes.comm, nodes.num_owned, wanted)
         matrix = _renumbered(matrix, present, wanted)

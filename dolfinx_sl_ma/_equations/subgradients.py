@@ -140,10 +140,8 @@ class Subgradients:
             weights.append(found.weights[is_final])
             neighbours = _joined([neighbours.take(is_pending), cutters])
         self._remember(_joined(bounding))
-        places, shape = (
-            (self._neighbours.owners, self._columns),
-            (len(own), len(self._known.global_index)),
-        )
+        places = self._neighbours.owners, self._columns
+        shape = len(own), len(self._known.global_index)
         return depths, by_root, csr_array((np.concatenate(weights), places), shape)
 
     def _cutters(
@@ -159,10 +157,8 @@ class Subgradients:
         slopes = np.einsum("nij,ni->nj", self._stars.to_local[owners], vertices[places])
         x, firsts = nodes.points[self.chosen[owners]], np.flatnonzero(np.diff(owners, prepend=-1))
         slopes, y = slopes @ np.linalg.inv(R).T, x @ R
-        rounding = (
-            16 * EPS * (np.einsum("ni,ni->n", np.abs(slopes), np.abs(y)) + np.abs(heights[owners]))
-        )
-        least = np.einsum("ni,ni->n", slopes, y) - heights[owners] + rounding
+        terms = np.einsum("ni,ni->n", np.abs(slopes), np.abs(y)) + np.abs(heights[owners])
+        least = np.einsum("ni,ni->n", slopes, y) - heights[owners] + 16 * EPS * terms
         eyes = np.column_stack([y[firsts], ranges[owners[firsts]]])
         rows = self._search.above(Queries(np.append(firsts, len(owners)), slopes, least, eyes))[1]
 

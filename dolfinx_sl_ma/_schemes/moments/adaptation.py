@@ -72,9 +72,7 @@ class Adaptation:
             self._start_from(state)
             if self._is_solved_by(state):
                 return self._equation, self._v
-        has_begun = state is not None and self._step_from_guess(
-            state, fit_lines=state.stencil is None
-        )
+        has_begun = state is not None and self._step_from_guess(state, state.stencil is None)
         if not has_begun and not self._step_from_coarse_mesh():
             self._poisson_step()
 

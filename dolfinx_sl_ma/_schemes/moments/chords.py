@@ -71,9 +71,10 @@ def better_chords(operator: MomentOperator, v: Floats, in_contact: Mask) -> Chor
     """
     nodes, comm = operator.nodes, operator.nodes.comm
     across = nodes.num_global ** (1 / nodes.dimension)
-    sag = max(largest(comm, operator.sags(v)[0]), SETTLED / across**2)
+    sags = operator.sags(v)[0]
+    sag = max(largest(comm, sags), SETTLED / across**2)
     # With so small an f, the lines that a node needs cross the domain.
-    is_flat = nodes.padded(operator.f < sag / across) > 0
+    is_flat = nodes.padded(across * operator.f < np.maximum(sags, sag / across**2)) > 0
     if not anywhere(comm, is_flat.any()):
         return None
     allowed = ABOVE_ENVELOPE * sag

@@ -44,15 +44,13 @@ def _rates(
             for k in range(weights.shape[2]):
                 weight = weights[slot, row, k]
                 node = np.uint32(vertices[slot, row, k] if weight else centre)
-                change += (
-                    0.0 if has_peaks and math.isnan(f[node]) else weight * (f[node] - f[centre])
-                )
+                if not (has_peaks and math.isnan(f[node])):
+                    change += weight * (f[node] - f[centre])
                 square += weight * (squares[node] - squares[centre])
             rate = abs(change) / ((f[centre] + max(change, 0.0)) * square)
-            rates[row], lengths[row] = (
-                rate if rate > rates[row] else rates[row],
-                max(lengths[row], square),
-            )
+            if rate > rates[row]:
+                rates[row] = rate
+            lengths[row] = max(lengths[row], square)
     return np.sqrt(rates), np.sqrt(lengths)
 
 
@@ -90,7 +88,7 @@ def _smoothed(nodes: Nodes, inside: Floats) -> Floats:
 def _excess(
     operator: MomentOperator, v: Floats, f: Floats, attained: Mask, has_peaks: bool
 ) -> tuple[Floats, Floats]:
-    """Each interior node's excess if that is above 1, and the length of its base lines."""
+    """Each owned node's excess if that is above 1, and the length of its base lines."""
     nodes, lines, comm = operator.nodes, operator.lines, operator.nodes.comm
     y, num_base = nodes.points[: nodes.num_owned] @ nodes.to_round, len(lines.layout.base)
     squares = lines.patch.gather(np.einsum("ni,ni->n", y, y))
@@ -108,7 +106,7 @@ def _excess(
     if anywhere(comm, len(some)):
         boundary = KDTree(np.concatenate(comm.allgather(y[attained])))
         distances[some] = boundary.query(y[nodes.interior[some]])[0] + lengths[some]
-    return excess * distances, lengths
+    return nodes.padded(excess * distances), nodes.padded(lengths)
 
 
 def rows_to_gather(
@@ -121,10 +119,9 @@ def rows_to_gather(
     nodes, comm = operator.nodes, operator.nodes.comm
     wanted, inside = np.zeros(nodes.num_owned, bool), f[nodes.interior]
     most = largest(comm, inside)
-    if most > 0 and anywhere(comm, has_gap.any() or (inside < most).any()):
-        excess, lengths = map(
-            nodes.padded, _excess(operator, v, f, nodes.boundary & ~has_gap, has_peaks)
-        )
+    f_changes = most > 0 and anywhere(comm, has_gap.any() or (inside < most).any())
+    if f_changes:
+        excess, lengths = _excess(operator, v, f, nodes.boundary & ~has_gap, has_peaks)
         if anywhere(comm, (excess > 1).any()):
             # Lines from further away reach such a node too. Their error falls with the square.
             reach = np.where(excess > 1, lengths * (1 + np.sqrt(excess)), 0)
