@@ -47,6 +47,11 @@ class Solution:
         return self.scaled.problem.nodes
 
     @property
+    def _holds_g(self) -> bool:
+        """Whether the scheme is the paper's, whose boundary nodes never sink."""
+        return not isinstance(self.scaled.problem.boundary, ConvexBoundary)
+
+    @property
     def _v(self) -> Floats:
         return self.state.v if self.improved is None else self.improved[0]
 
@@ -62,7 +67,7 @@ class Solution:
     def _below_g(self) -> tuple[NodalProblem, ConvexBoundary]:
         """The problem with the rule v ≤ g, and that rule."""
         problem = self.scaled.problem
-        if not isinstance(problem.boundary, ConvexBoundary):
+        if self._holds_g:
             problem = self.scaled.with_convex_boundary(self.shape()).problem
         assert isinstance(problem.boundary, ConvexBoundary)
         return problem, problem.boundary
@@ -75,9 +80,10 @@ class Solution:
 
     def _breaks_the_rule(self) -> bool:
         """Whether a node that the paper's scheme holds at g would sink by the rule v ≤ g."""
-        (problem, rule), nodes = self._below_g, self.nodes
+        problem, rule = self._below_g
+        nodes, depths = self.nodes, np.zeros(self.nodes.num_owned)
         assert self.state.f is not None
-        patch, depths = Patch(nodes, np.zeros(nodes.num_owned), problem.extra_nodes), 0 * self._v
+        patch = Patch(nodes, np.zeros(nodes.num_owned), problem.extra_nodes)
         try:
             rule.prepare(self.state.f, True, patch)
             rule.complete_residual(depths, depths.copy(), patch.gather(self._v), patch)
@@ -89,7 +95,7 @@ class Solution:
     def limit(self) -> Floats:
         """The values of v, but on the boundary its limit from inside."""
         nodes, v = self.nodes, self._v
-        if not isinstance(self.scaled.problem.boundary, ConvexBoundary) and self._breaks_the_rule():
+        if self._holds_g and self._breaks_the_rule():
             v = np.where(nodes.boundary, self._second, v)
         return v - vertical_gap(nodes, v) if self.source.has_gradient else v
 
@@ -108,6 +114,5 @@ class Solution:
         """An estimate of the error of the `limit`."""
         if self.improved is not None:
             return self.improved[1]
-        problem = self.scaled.problem
-        held_at_g = problem.nodes.boundary & (not isinstance(problem.boundary, ConvexBoundary))
+        held_at_g = self.nodes.boundary & self._holds_g
         return np.where(held_at_g, 0, np.abs(self.state.v - self._second))

@@ -12,13 +12,13 @@ import numpy as np
 
 from .._base.arrays import Floats, Indices, Mask, distinct
 from .._base.jit import kernel
-from .._base.parallel import shared_errors
+from .._base.parallel import anywhere, shared_errors
 from .._laguerre.sinking import sunk
 from .._laguerre.stars import Stars
 from .._mesh.halo import Patch
 from .._mesh.marching import coordinates
 from .._mesh.nodes import Nodes
-from .flat_sides import FlatSides
+from .flat_sides import FlatSides, Shares
 
 # A node's mass is at most this fraction of the least subgradient that a quadratic with its det has.
 # So quadratics stay exact at a sharp corner. Along a smooth curve the bound is not reached.
@@ -28,6 +28,8 @@ _OF_LEAST_VOLUME = 0.75
 _KEPT_BY_SIDE = 0.05
 # The centre of a fan on a flat face, with more neighbours than this in the face, keeps g.
 _MOST_NEIGHBOURS = 32
+# A simplex whose barycentric coordinates are as uncertain as this is flat.
+_DEGENERATE = 0.1
 
 
 class BoundaryRows(NamedTuple):
@@ -55,6 +57,13 @@ class BoundaryRows(NamedTuple):
         )
 
 
+class BoundarySource(NamedTuple):
+    """For each concave node f, and whether that is its own and not a neighbour's."""
+
+    f: Floats
+    is_own: Mask
+
+
 @kernel
 def _barycentric(offsets: Floats, corners: Indices, rounding: float) -> Floats:
     """The coordinates of the origin in each simplex of offsets, or NaN if it lies outside."""
@@ -66,7 +75,7 @@ def _barycentric(offsets: Floats, corners: Indices, rounding: float) -> Floats:
             for rate in coordinates(offsets, corners, i, origin, axis)[1]:
                 noise += rounding * abs(rate)
         for k in range(corners.shape[1]):
-            is_inside = found[k] >= -noise and noise < 0.1
+            is_inside = found[k] >= -noise and noise < _DEGENERATE
             weights[i, k] = found[k] * (found[k] > noise) if is_inside else np.nan
     return weights
 
@@ -113,15 +122,16 @@ class FlatNodes:
 class ConcaveNodes:
     """Owned `nodes` that their neighbours surround, and the global `numbers` of those."""
 
-    def __init__(self, nodes: Indices, stars: Stars, volumes: Floats, of_sides: Floats) -> None:
-        """`volumes` are those that they stand for, and `of_sides` comes from `FlatSides.shares`."""
+    def __init__(self, nodes: Indices, stars: Stars, volumes: Floats, shares: Shares) -> None:
+        """`volumes` are those that these nodes stand for. The `shares` are for all owned nodes."""
         self.nodes, self.numbers, self._owners = nodes, stars.numbers, stars.owners
-        self._arms, d = stars.arms(), stars.offsets.shape[1]
-        own = np.minimum(volumes, _OF_LEAST_VOLUME * stars.least_volumes())
-        # At a blunt bend the sides stand for a curve, and their mass weighs on it.
-        bends, (shares, by_edges) = 2 / stars.radii, of_sides
-        with_sides = own + np.maximum(shares * (1 - bends**2) - _KEPT_BY_SIDE * bends * by_edges, 0)
-        self._root_per_f = (np.array([own, with_sides]) * stars.unit_volumes()) ** (1 / d) / d
+        self._arms, self._unit_volumes = stars.arms(), stars.unit_volumes()
+        self._own_volumes = np.minimum(volumes, _OF_LEAST_VOLUME * stars.least_volumes())
+        # At a blunt bend the sides stand for a curve, and their mass weighs on it. At a sharp one,
+        # or if they are long, they keep it.
+        bends = 2 / stars.radii
+        kept = bends**2 * shares.volumes[nodes] + _KEPT_BY_SIDE * bends * shares.by_edges[nodes]
+        self._side_volumes = np.maximum(shares.volumes[nodes] - kept, 0)
 
     def least(self, values: Floats) -> Floats:
         """For each node the least of its neighbours' values, or 0 if all are infinite."""
@@ -129,21 +139,18 @@ class ConcaveNodes:
         return np.where(np.isinf(least), 0, least)
 
     def rows(
-        self,
-        rises: Floats,
-        columns: Indices,
-        f: Floats,
-        is_own_f: Mask,
-        floors: Floats,
-        has_gap: Mask,
+        self, rises: Floats, columns: Indices, source: BoundarySource, floors: Floats, has_gap: Mask
     ) -> BoundaryRows:
         """Those of the nodes that must sink by more than their `floors`.
 
         Once a node `has_gap`, it also bears the mass of its sides.
         """
-        root_per_f = np.where(has_gap, self._root_per_f[1], self._root_per_f[0])
-        found = sunk(self._arms, rises, root_per_f * f, floors)
-        sinks, by_f = found.depths > floors, found.by_root * root_per_f * is_own_f
+        d = self._arms.vectors.shape[1]
+        volumes = self._own_volumes + has_gap * self._side_volumes
+        root_by_f = (volumes * self._unit_volumes) ** (1 / d) / d
+        found = sunk(self._arms, rises, root_by_f * source.f, floors)
+        sinks = found.depths > floors
+        by_f = found.by_root * root_by_f * source.is_own
         kept = sinks[self._owners]
         entries = (np.cumsum(sinks) - 1)[self._owners[kept]], columns[kept], found.weights[kept]
         return BoundaryRows(self.nodes[sinks], found.depths[sinks], by_f[sinks], *entries)
@@ -160,7 +167,12 @@ class BoundaryShape:
         within_long_sides: Marks the owned nodes that sink with a whole side.
         rim_nodes: The global numbers of the nodes on which those sides hang.
         flat, concave: The other nodes that may sink, once they have been classified.
+        is_concave_anywhere: Whether any rank has a concave node, likewise.
     """
+
+    flat: FlatNodes
+    concave: ConcaveNodes
+    is_concave_anywhere: bool
 
     def __init__(self, nodes: Nodes) -> None:
         self.nodes, self.sides = nodes, FlatSides(nodes)
@@ -179,18 +191,17 @@ class BoundaryShape:
             return
         mesh, nodes = self.nodes, np.flatnonzero(self.nodes.boundary & ~self.within_long_sides)
         on_boundary, volumes = patch.gather(mesh.boundary) > 0, mesh.lumped_mass
-        of_sides = self.sides.shares(volumes)
+        shares = self.sides.shares(volumes)
         with shared_errors(mesh.comm):
             stars = Stars.of(patch, nodes)
             # Where parts touch at a point, no segment leads from one into the other.
             is_concave = np.isfinite(stars.radii) & ~stars.is_pinched
             is_flat = np.isinf(stars.radii) & ~stars.is_pinched
             some = nodes[is_concave]
-            self.concave = ConcaveNodes(
-                some, stars.only(is_concave), volumes[some], of_sides[:, some]
-            )
+            self.concave = ConcaveNodes(some, stars.only(is_concave), volumes[some], shares)
             stars = stars.only(is_flat)
             on_boundary = on_boundary[patch.global_index.searchsorted(stars.numbers)]
             rounding = float(mesh.rounding_error(np.array([mesh.low, mesh.high])).max())
             self.flat = FlatNodes(nodes[is_flat], stars, on_boundary, rounding)
+        self.is_concave_anywhere = anywhere(mesh.comm, is_concave.any())
         self._is_classified = True

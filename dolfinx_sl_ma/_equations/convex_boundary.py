@@ -10,9 +10,9 @@ from copy import copy
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Floats, Mask
+from .._base.arrays import Floats, Indices, Mask
 from .._mesh.halo import Patch
-from .boundary_shape import BoundaryRows, BoundaryShape
+from .boundary_shape import BoundaryRows, BoundaryShape, BoundarySource
 from .dirichlet import Dirichlet
 
 # Rows that differ by no more than this rounding error of v are a tie.
@@ -47,8 +47,14 @@ def _deepest(candidates: list[BoundaryRows], is_held: Mask) -> BoundaryRows:
 class ConvexBoundary(Dirichlet):
     """The `BoundaryRule` v ≤ g. Its rows are convex and monotone. Construction is collective."""
 
+    # Set by `prepare`: the columns that the rows read, and the source at the concave nodes.
+    _flat_columns: Indices
+    _concave_columns: Indices
+    _rims: list[Indices]
+    _source: BoundarySource
+
     def __init__(self, shape: BoundaryShape, g: Floats, fixed: Mask | None = None) -> None:
-        """`g` is given at the owned nodes, and is convex along each flat side.
+        """`g` is given at the owned nodes, and is convex along each side.
 
         The patch must hold the shape's `rim_nodes`. But if some interior nodes are `fixed` at g's
         values, the long sides are too, and the rule reads only each node's neighbours.
@@ -85,10 +91,9 @@ class ConvexBoundary(Dirichlet):
             least, own = shape.concave.least(inside[self._concave_columns]), f[shape.concave.nodes]
             # f may have a pole on the boundary, or a point mass nearby. But if it grows fast with
             # v, only its own value keeps the row monotone.
-            self._is_own_f = (own < _MOST_OVER_NEIGHBOURS * least) & (not is_given)
-            self._f = np.where(
-                self._is_own_f, own, least if is_given else _MOST_OVER_NEIGHBOURS * least
-            )
+            cap = least if is_given else _MOST_OVER_NEIGHBOURS * least
+            is_own = (own < cap) & (not is_given)
+            self._source = BoundarySource(np.where(is_own, own, cap), is_own)
         self._last_f, self._patch = f, patch
 
     def concave_gap(self, v: Floats) -> Mask:
@@ -103,10 +108,10 @@ class ConvexBoundary(Dirichlet):
         if len(nodes := concave.nodes):
             columns, has_gap = self._concave_columns, gap_between(g[nodes], own[nodes]) > 0
             rises, floors = concave.rises(v, columns, own), own[nodes] - g[nodes] + _TIE
-            yield concave.rows(rises, columns, self._f, self._is_own_f, floors, has_gap)
+            yield concave.rows(rises, columns, self._source, floors, has_gap)
         if len(flat.nodes):
-            # Beside a gap a tie goes to the neighbours. Where g is linear, all then sink at once.
-            tie = _TIE if (own[self._nodes] < self._values - _NO_GAP).any() else -_TIE
+            # A tie goes to the neighbours, so where g is linear all follow a sinking end at once.
+            tie = _TIE if self.shape.is_concave_anywhere else -_TIE
             yield flat.rows(v, self._flat_columns, own, g + tie)
         # By their neighbours alone, a long side's nodes would leave g one by one, a step for each.
         for (side, along), rim in zip(self._long_sides, self._rims, strict=True):
@@ -115,7 +120,7 @@ class ConvexBoundary(Dirichlet):
                 heights[side.on_rim], columns[side.on_rim] = v[rim], rim
                 within = ~side.on_rim[side.places]
                 nodes = side.owned[within]
-                corners, weights = side.envelope(heights, side.places[within])
+                corners, weights = side.lowest_simplices(heights, side.places[within])
                 depths = own[nodes] - np.einsum("nk,nk->n", weights, heights[corners])
                 weights *= side.on_rim[corners]  # The other corners are at g, which is fixed.
                 yield BoundaryRows.to_simplices(nodes, depths, columns[corners], weights)

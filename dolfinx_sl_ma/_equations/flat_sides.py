@@ -7,15 +7,18 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from .._base.arrays import EPS, Floats, Indices, Mask
-from .._base.parallel import shared_errors
+from .._base.parallel import largest, shared_errors
 from .._mesh.envelope import lowest_simplices
 from .._mesh.nodes import Nodes
 from .._mesh.sight import Sight, Walls, moved_inwards, to_centres
 from .._mesh.site_tree import kd_order, site_tree, with_heights
 from .._mesh.topology import components
 
-# A side is flat to this fraction of the domain's width, if a file has kept six digits of its nodes.
-_SAVED = 1e-5
+# Files keep as few as four decimals. So a side may be rough by up to these fractions of the
+# coordinates' size, as long as that is below the last fraction of its edges.
+_ROUGHNESS, _OF_AN_EDGE = (4e-4, 4e-5, 4e-6), 0.03
+# A face is convex if it lacks no more than this fraction of its hull.
+_CONVEX = 1e-3
 # A side is long if it has so many nodes within its rim. Each rank then reads the rim directly.
 _LONG = 6
 # The most products of a node and a simplex that are formed at once.
@@ -46,7 +49,7 @@ class Side(NamedTuple):
         """Whether it has many nodes within its rim."""
         return bool(np.count_nonzero(~self.on_rim) >= _LONG)
 
-    def envelope(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
+    def lowest_simplices(self, values: Floats, chosen: Indices) -> tuple[Indices, Floats]:
         """For the chosen nodes, the corners and weights that give the convex envelope of values."""
         by_hull = self.sight is None
         corners, weights = (self._by_hull if by_hull else self._within_sight)(values, chosen)
@@ -83,12 +86,26 @@ class Side(NamedTuple):
         return found, np.maximum(weights, 0)
 
 
+class Shares(NamedTuple):
+    """What each owned node takes of the sides on whose rim it lies.
+
+    Attributes:
+        volumes: Its share of the volumes of the nodes within those sides.
+        by_edges: The same, with each side's weighted by the number of edges across it.
+    """
+
+    volumes: Floats
+    by_edges: Floats
+
+
 def _bends(x: Floats, facets: Indices) -> tuple[Indices, Indices, Floats]:
-    """The pairs of facets that meet, and how far their corners are from one line or plane."""
+    """The pairs of facets that meet, and how far they are from flat, or infinity at a corner."""
     d = facets.shape[1]
     ridges = np.sort([np.delete(facets, k, axis=1) for k in range(d)], axis=2).reshape(-1, d - 1)
     order = np.lexsort(ridges.T)
-    shared = np.flatnonzero((ridges[order[1:]] == ridges[order[:-1]]).all(axis=1))
+    repeats = np.pad((ridges[order[1:]] == ridges[order[:-1]]).all(axis=1), 1)
+    # Where parts of the domain touch, more than two facets meet, and no side goes on.
+    shared = np.flatnonzero(repeats[1:-1] & ~repeats[:-2] & ~repeats[2:])
     (k, first), (j, second) = (np.divmod(order[shared + i], len(facets)) for i in (0, 1))
     origin = x[ridges[order[shared], 0]]
     along = x[ridges[order[shared], 1:]] - origin[:, None]
@@ -98,30 +115,34 @@ def _bends(x: Floats, facets: Indices) -> tuple[Indices, Indices, Floats]:
     distances = np.abs(np.linalg.det(edges)) * lengths.min(axis=1) / lengths.prod(axis=1)
     # At the tip of a slit two facets lie in one plane too, but on the same side.
     one, other = (np.concatenate([along, apex], axis=1) for apex in apexes)
-    return first, second, np.where(np.linalg.det(one @ other.mT) < 0, distances, np.inf)
+    is_slight = (np.linalg.det(one @ other.mT) < 0) & (
+        distances < _OF_AN_EDGE * lengths.min(axis=1)
+    )
+    return first, second, np.where(is_slight, distances, np.inf)
 
 
-def _flat_parts(x: Floats, facets: Indices, tolerances: tuple[float, float]) -> list[Indices]:
-    """The facets of each flat part that has a node within it.
+def _flat_parts(x: Floats, facets: Indices, size: float, rounding: float) -> list[Indices]:
+    """The facets of each flat part that has a node within it, for coordinates of this size.
 
-    A part that is flat to the first tolerance at each node may be a finely meshed curve. So it must
-    be flat as a whole, or else it is split by the second.
+    A part that is nearly flat at each node may be a finely meshed curve. But that strays from a
+    plane by far more than it bends at any node, and is then split by a finer tolerance.
     """
-    (first, second, bends), parts = _bends(x, facets), []
-    pending = np.ones(len(facets), bool)
-    for tolerance in tolerances:
+    first, second, bends = _bends(x, facets)
+    parts, pending = [], np.ones(len(facets), bool)
+    for tolerance in (*np.maximum(np.multiply(_ROUGHNESS, size), rounding), rounding):
         joined = (bends <= tolerance) & pending[first]
         if not joined.any():
             break
         labels = components(first[joined], second[joined], len(facets))
-        counts, order = np.bincount(labels), np.argsort(labels)
-        ends = np.cumsum(counts)
+        counts, roughest = np.bincount(labels), np.full(len(facets), rounding)
+        np.maximum.at(roughest, labels[first[joined]], bends[joined])
+        order, ends = np.argsort(labels), np.cumsum(counts)
         for label in np.flatnonzero(counts >= facets.shape[1]):
             part = order[ends[label] - counts[label] : ends[label]]
             points = x[facets[part].ravel()]
             points -= points.mean(axis=0)
             normal = np.linalg.eigh(points.T @ points).eigenvectors[:, 0]
-            if np.abs(points @ normal).max() <= max(tolerances):
+            if np.abs(points @ normal).max() <= 2 * roughest[label]:
                 parts.append(part)
                 pending[part] = False
     return parts
@@ -144,9 +165,10 @@ class FlatSides:
         local = self._numbers - nodes.first_owned
         is_owned = (local >= 0) & (local < nodes.num_owned)
         self._sides: list[Side] = []
+        size = max(nodes.length, largest(nodes.comm, np.abs(nodes.x)))
         with shared_errors(nodes.comm):
             rounding = 8 * nodes.rounding_error(x).max()
-            for part in _flat_parts(x, facets, (max(_SAVED * nodes.length, rounding), rounding)):
+            for part in _flat_parts(x, facets, size, rounding):
                 some, cells, counts = np.unique(
                     facets[part], return_inverse=True, return_counts=True
                 )
@@ -172,28 +194,26 @@ class FlatSides:
         with shared_errors(self._nodes.comm):
             for side, values in zip(self, on_sides, strict=True):
                 if not _is_plainly_convex(side.y, values):
-                    corners, weights = side.envelope(values, side.places)
+                    corners, weights = side.lowest_simplices(values, side.places)
                     lowest = np.einsum("nk,nk->n", weights, values[corners])
                     convex[side.owned] = np.minimum(convex[side.owned], lowest)
         return convex
 
-    def shares(self, volumes: Floats) -> Floats:
-        """Each owned node's share of the volumes within the sides on whose rim it lies.
-
-        A second row has those shares times the number of edges across each side.
-        """
-        shares = np.zeros((2, len(volumes)))
+    def shares(self, volumes: Floats) -> Shares:
+        """Share out the volumes of the nodes within each side among those on its rim."""
+        shares = Shares(np.zeros(len(volumes)), np.zeros(len(volumes)))
         for side, along in zip(self, self.along(volumes), strict=True):
+            rim = side.owned[side.on_rim[side.places]]
             share = along[~side.on_rim].sum() / side.on_rim.sum()
-            across = (len(along) - 1) ** (1 / side.y.shape[1])
-            shares[:, side.owned[side.on_rim[side.places]]] += [[share], [share * across]]
+            shares.volumes[rim] += share
+            shares.by_edges[rim] += share * (len(along) - 1) ** (1 / side.y.shape[1])
         return shares
 
 
 def _rim_as_walls(y: Floats, triangles: Indices, on_rim: Mask) -> Sight | None:
     """What a face's nodes can see of each other, or None if it is convex."""
     area = np.abs(np.linalg.det(y[triangles[:, 1:]] - y[triangles[:, :1]])).sum() / 2
-    if area > (1 - 10 * _SAVED) * ConvexHull(y).volume:
+    if area > (1 - _CONVEX) * ConvexHull(y).volume:
         return None
     edges = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]]).reshape(-1, 2)
     edges, counts = np.unique(edges, axis=0, return_counts=True)

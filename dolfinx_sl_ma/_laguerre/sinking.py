@@ -19,9 +19,9 @@ from .solid_cells import Polyhedron
 _ROUNDING = 32 * EPS
 # A Newton step below this fraction of the polytope's size is the last. It is 0 at the solution.
 _LAST_STEP = 0.02
-# The function has a range of about 1. Rises far beyond that are cut, or their rounding would drown
-# the others.
-_STEEPEST = 1e2
+# Rises far beyond the usual range of 1, the lowest rise and the gap are cut. Otherwise their
+# rounding would drown the others.
+_STEEPEST = 10.0
 # The first polytope has about this size at least, over the largest rise.
 _LEAST_SIZE = 1e-6
 # Bisection needs about half as many trials to reach the rounding error.
@@ -96,7 +96,9 @@ def _clip(
 
 
 @helper
-def _weigh(scratch: _Scratch, arms: Arms, i: int, count: int) -> tuple[float, float]:
+def _weigh(
+    scratch: _Scratch, arms: Arms, i: int, count: int, rises: Floats, depth: float
+) -> tuple[float, float]:
     """Set the weights of node i's arms. Return the volume, and the sum of the weights."""
     cell, sides, _, weights = scratch
     d, first, x = arms.vectors.shape[1], arms.starts[i], cell.vertices
@@ -110,13 +112,19 @@ def _weigh(scratch: _Scratch, arms: Arms, i: int, count: int) -> tuple[float, fl
         else:
             vertex, j = edge // 3, cell.across[edge // 3, edge % 3]
             area = solid_cells.take_facet(cell, vertex, edge % 3)
-        weight = 0.0
+        if j < 0:
+            for axis in range(d):
+                volume += area[axis] * (x[vertex, axis] - x[0, axis]) / d
+            continue
+        # A long, thin polytope's areas are inexact across their arms, but its heights are not.
+        weight, height = 0.0, rises[first + j] + depth
         for axis in range(d):
-            volume += area[axis] * (x[vertex, axis] - x[0, axis]) / d
-            weight += area[axis] * arms.vectors[first + max(j, 0), axis]
-        if j >= 0 and weight > 0:
-            weights[j] += weight / arms.lengths[first + j] ** 2
-            total += weight / arms.lengths[first + j] ** 2
+            weight += area[axis] * arms.vectors[first + j, axis] / arms.lengths[first + j] ** 2
+            height -= x[0, axis] * arms.vectors[first + j, axis]
+        if weight > 0:
+            weights[j] += weight
+            total += weight
+            volume += weight * height / d
     return volume, total
 
 
@@ -160,7 +168,8 @@ def _sink(
     for j in range(arms.starts[i], arms.starts[i + 1]):
         lowest = min(lowest, rises[j])
         spread = max(spread, abs(rises[j]) + root * arms.lengths[j])
-    limit = _STEEPEST * (1 + abs(lowest) + root)
+    below_g = abs(floor) if math.isfinite(floor) else 0.0
+    limit = _STEEPEST * (1 + abs(lowest) + root + below_g)
     spread = min(spread, limit)
     # At the upper end the polytope holds a ball whose radius is the root.
     too_small, too_large = -2 * spread, 2 * spread + EPS
@@ -168,10 +177,10 @@ def _sink(
     start = max(_LEAST_SIZE * spread - root, 0.0)
     depth = floor if floor > too_small else start
     for trial in range(_MAX_TRIALS):
-        half_width = 2 * arms.radii[i] * min(_steepest(arms, i, rises, depth), _STEEPEST * limit)
+        half_width = 2 * arms.radii[i] * min(_steepest(arms, i, rises, depth), limit)
         rounding = _ROUNDING * (half_width + spread) + EPS**2
         count = _clip(scratch, arms, i, rises, depth, half_width)
-        volume, total = _weigh(scratch, arms, i, count)
+        volume, total = _weigh(scratch, arms, i, count, rises, depth)
         present = volume ** (1 / d) if volume > 0 and total > 0 else 0.0
         if present > root:
             too_large = depth
@@ -198,26 +207,31 @@ def _sink(
 
 
 @kernel
-def _fill(
-    arms: Arms, chosen: Indices, rises: Floats, roots: Floats, floors: Floats, found: Polytopes
+def _sink_all(
+    scratch: _Scratch, arms: Arms, chosen: Indices, rises: Floats, aims: Floats, found: Polytopes
 ) -> None:
-    """Sink the chosen nodes. Those whose root is negative stay, and are only measured."""
-    most = 0
+    """`aims` holds the roots, and then the floors."""
     for i in chosen:
-        most = max(most, arms.starts[i + 1] - arms.starts[i])
-    room = 16 * (most + 8)
-    links, across = np.empty((room, 3), np.int64), np.empty((room, 3), np.int64)
-    cell = Polyhedron(np.empty((room, 3)), links, across)
+        if math.isfinite(aims[0, i] + rises[arms.starts[i] : arms.starts[i + 1]].sum()):
+            _sink(scratch, arms, i, rises, aims[0, i], aims[1, i], found)
+
+
+@kernel
+def _measure_all(scratch: _Scratch, arms: Arms, rises: Floats, found: Polytopes) -> None:
+    for i in range(len(arms.radii)):
+        count = _clip(scratch, arms, i, rises, 0.0, arms.radii[i] * _steepest(arms, i, rises, 0.0))
+        found.volumes[i], total = _weigh(scratch, arms, i, count, rises, 0.0)
+        _store(scratch, arms, i, count, total, found)
+
+
+def _allocated(arms: Arms) -> tuple[_Scratch, Polytopes]:
+    room = solid_cells.max_vertices(int(np.diff(arms.starts).max(initial=0)))
+    cell = Polyhedron(np.empty((room, 3)), *np.empty((2, room, 3), np.int64))
     scratch = _Scratch(cell, np.empty(room, np.int64), np.empty(room), np.empty(room))
-    for i in chosen:
-        if roots[i] < 0:
-            count = _clip(
-                scratch, arms, i, rises, 0.0, arms.radii[i] * _steepest(arms, i, rises, 0.0)
-            )
-            found.volumes[i], total = _weigh(scratch, arms, i, count)
-            _store(scratch, arms, i, count, total, found)
-        elif math.isfinite(roots[i] + rises[arms.starts[i] : arms.starts[i + 1]].sum()):
-            _sink(scratch, arms, i, rises, roots[i], floors[i], found)
+    count, (size, d) = len(arms.radii), arms.vectors.shape
+    clipped_at, volumes, by_root = np.zeros((3, count))
+    depths, vertices = np.full(count, -np.inf), np.full(((d - 1) * size, d), np.nan)
+    return scratch, Polytopes(depths, clipped_at, volumes, by_root, np.zeros(size), vertices)
 
 
 def sunk(
@@ -231,17 +245,16 @@ def sunk(
 
     A depth below a node's floor is not sought. Each is convex in the rises.
     """
-    count, (size, d) = len(roots), arms.vectors.shape
-    vertices = np.full(((d - 1) * size, d), np.nan)
-    clipped_at, volumes, by_root = np.zeros((3, count))
-    found = Polytopes(
-        np.full(count, -np.inf), clipped_at, volumes, by_root, np.zeros(size), vertices
+    scratch, found = _allocated(arms)
+    aims = np.array([roots, np.full(len(roots), -np.inf) if floors is None else floors])
+    _sink_all(
+        scratch, arms, np.arange(len(roots)) if chosen is None else chosen, rises, aims, found
     )
-    floors = np.full(count, -np.inf) if floors is None else floors
-    _fill(arms, np.arange(count) if chosen is None else chosen, rises, roots, floors, found)
     return found
 
 
 def measured(arms: Arms, rises: Floats) -> Polytopes:
     """The subgradients for these positive rises as they are, cut to the arms' radii."""
-    return sunk(arms, rises, np.full(len(arms.radii), -1.0))
+    scratch, found = _allocated(arms)
+    _measure_all(scratch, arms, rises, found)
+    return found

@@ -163,14 +163,14 @@ def test_a_side_follows_its_end_in_a_few_steps_although_g_is_curved():
     assert fine.newton_iterations <= coarse.newton_iterations + 10
 
 
-@pytest.mark.parametrize("digits", [6, 9])
-def test_slanted_sides_that_a_file_has_rounded_are_still_straight(digits):
+@pytest.mark.parametrize(("decimals", "shift"), [(4, 0), (4, 10), (5, 1), (6, 0), (9, 0)])
+def test_slanted_sides_that_a_file_has_rounded_are_still_straight(decimals, shift):
     points, cells = l_shape(24)
-    points = points @ rotation(np.random.default_rng(1))
+    points = points @ rotation(np.random.default_rng(1)) + shift
     exact, rounded = (
-        limit(from_arrays(x, cells, SELF), det=1, g=0)[0] for x in (points, points.round(digits))
+        limit(from_arrays(x, cells, SELF), det=1, g=0)[0] for x in (points, points.round(decimals))
     )
-    assert difference(rounded, exact) < 1e-3
+    assert difference(rounded, exact) < 3e-3
 
 
 def test_a_finely_meshed_arc_is_not_taken_for_a_straight_side():
@@ -224,6 +224,13 @@ def test_a_flat_limit_is_solved_and_estimated(name, g):
     if name != "cusp" or g == 0:  # The cusp's sides are curved, and reach the arch.
         assert everywhere(u.x.array - gap.x.array) < 1e-9
         assert everywhere(estimate.x.array) < 1e-9
+
+
+def test_a_flat_limit_among_cavities_converges_although_g_jumps():
+    msh = from_arrays(*cube_grid((7, 7, 7), lambda x: (x * 7 // 1 % 3 != 1).any(axis=0)))
+    u, report = limit(msh, det=0, g=lambda x: 1.0 * (np.sin([2.075, -2.813, -9.848] @ x) > 0.1))
+    assert report.newton_iterations <= 25
+    assert everywhere(np.minimum(u.x.array, 0)) < 1e-9
 
 
 def test_the_estimate_with_a_rank_that_has_no_cells():

@@ -23,8 +23,9 @@ from ..._mesh.site_tree import kd_order, site_tree, with_heights
 from .operator import MomentOperator
 from .parameters import ABOVE_ENVELOPE, SAMPLES, SETTLED
 
-# The envelope is found to this fraction of the height that is allowed above it.
-_ACCURACY = 0.1
+# The envelope is found to this fraction of the height that is allowed above it. With a coarser one
+# the chords would depend on the partition.
+_ACCURACY = 1e-6
 # A chord ends within so many rings of where the solution starts to bend.
 _RINGS = 4
 

@@ -116,14 +116,21 @@ def _difference(
 
 @inlined
 def flattest(
-    vertices: Indices, weights: Floats, row: int, used: int, u: Floats, at: float, d: int
+    vertices: Indices,
+    weights: Floats,
+    row: int,
+    used: int,
+    u: Floats,
+    at: float,
+    d: int,
+    tie: float,
 ) -> int:
-    """The slot with the least δ, among those whose bit is set in `used`."""
+    """The slot with the least δ among the `used` ones. A later one must be less by `tie`."""
     best, least = -1, np.inf
     for slot in range(len(weights)):
         if used >> slot & 1:
             delta = _difference(vertices, weights, slot, row, u, at, d)
-            better = (best < 0) | (delta < least)
+            better = (best < 0) | (delta < least - tie)
             best, least = slot if better else best, delta if better else least
     return best
 

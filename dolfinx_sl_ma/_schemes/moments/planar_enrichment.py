@@ -16,10 +16,11 @@ from ..._base.jit import helper, kernel
 from ..._base.parallel import anywhere
 from ..._mesh.nodes import Nodes
 from .enrichment import Enrichment
-from .line_arrays import LineArrays, Policy, tabulate
+from .line_arrays import LineArrays, Policy, flattest, tabulate
 from .lines import Lines
 from .parameters import (
     BUNDLE_LENGTH,
+    COST_TIE_BREAKER,
     LEVELS_TO_SKIP,
     OFF_CENTRE,
     OFF_TARGET,
@@ -28,7 +29,16 @@ from .parameters import (
     SHRINK_MARGIN,
 )
 from .planar_lines import BASE_SLOTS, BUNDLE_SLOTS, FIRST_IN_BUNDLE, NUM_BASE, NUM_SLOTS
-from .planar_mixing import Line, best_of_base, best_of_long, blended, is_thin, mix, triple_of
+from .planar_mixing import (
+    BUNDLE_CENTRE,
+    Line,
+    best_of_base,
+    best_of_long,
+    blended,
+    is_thin,
+    mix,
+    triple_of,
+)
 
 # How far a bundle may point from the active lines, as the tangent of twice that angle: as far as
 # two base lines are apart, and half of that if a long line is active.
@@ -84,9 +94,15 @@ def _redirected(B: Line, moments: Floats, policy: Policy, row: int) -> Line:
 
 @kernel
 def _measure(
-    lines: LineArrays, u: Floats, f: Floats, policy: Policy, rows: Indices, result: Anisotropy
+    lines: LineArrays,
+    u: Floats,
+    f: Floats,
+    policy: Policy,
+    rows: Indices,
+    tie: float,
+    result: Anisotropy,
 ) -> None:
-    """Fill in the anisotropy of u at these rows."""
+    """Fill in the anisotropy of u at these rows. Second derivatives within `tie` count as equal."""
     centres, used, vertices, weights, moments = lines
     table = np.zeros((NUM_SLOTS, 4))
     for i, row in enumerate(rows):
@@ -113,12 +129,25 @@ def _measure(
             may_redirect = out_of_reach and f[row] > 0
             # The test above used raw δ, as if the node had no bundle. Repeat it with tr M = 1.
             out_of_reach = out_of_reach or _best_base_mixture(table, f[row], guess)[0]
+            if f[row] == 0:  # u may be flat along several lines. The one nearest the middle wins.
+                for slot in range(FIRST_IN_BUNDLE, NUM_SLOTS):
+                    table[slot, 3] += tie * abs(slot - BUNDLE_CENTRE)
             best, basis = best_of_long(table, BUNDLE_SLOTS, f[row])
             B = blended(table, best, basis)
             # A bundle that has set out the wrong way would take many moves to come back.
             if may_redirect:
                 B = _redirected(B, moments, policy, row)
         result.out_of_reach[i], result.angle[i] = out_of_reach, math.atan2(B[2], B[1]) / 2
+
+
+@kernel
+def _break_ties(lines: LineArrays, u: Floats, rows: Indices, tie: float, policy: Policy) -> None:
+    """In these rows, where f = 0, make the first of the flattest lines the active one."""
+    centres, used, vertices, weights, _ = lines
+    for row in rows:
+        slot = flattest(vertices, weights, row, used[row], u, u[centres[row]], 2, tie)
+        for j in range(3):
+            policy.slots[row, j] = slot
 
 
 def spacing(levels: Indices | int) -> Floats:
@@ -137,6 +166,7 @@ class PlanarEnrichment(Enrichment):
         self._has_gone = np.zeros(len(self._angles), bool)
         # Over n edges a second derivative c makes a depth of c n²/8. Steps settle at SETTLED/n².
         self._least_bending = 8 * SETTLED / nodes.num_global**2
+        self._tie = COST_TIE_BREAKER * self._least_bending
 
     def resume(self) -> None:
         """Let each bundle go once more."""
@@ -162,6 +192,7 @@ class PlanarEnrichment(Enrichment):
         moved = (levels != before) | (offset > OFF_CENTRE)
         if not anywhere(self._nodes.comm, moved.any()):
             return False
+        _break_ties(self.lines.arrays, u, rows[moved & (f[rows] == 0)], self._tie, self.policy)
         # The active lines stay, or the iteration could go round in circles. But where shorter lines
         # will do they are the more accurate, unless f = 0.
         self.lines.keep_only(rows[moved], self.policy)
@@ -179,7 +210,7 @@ class PlanarEnrichment(Enrichment):
         is_round = (policy.theta[rows, 2] > 0) & (policy.slots[rows, 2] & 1 == 0)
         rows = rows[~is_round | (arrays.used[rows] != BASE_SLOTS)]
         result = Anisotropy(np.empty(len(rows), bool), *np.empty((3, len(rows))))
-        _measure(arrays, u, f, policy, rows, result)
+        _measure(arrays, u, f, policy, rows, self._tie, result)
         concerned = result.out_of_reach | (self.levels[rows] > 0)
         return rows[concerned], Anisotropy._make(array[concerned] for array in result)
 

@@ -317,7 +317,7 @@ def mix(lines: LineArrays, u: Floats, f: Floats, rows: Indices, policy: Policy) 
     for row in rows:
         present, at = used[row], u[centres[row]]
         if not f[row] > 0:  # This spares reading the others' moments.
-            present = 1 << flattest(vertices, weights, row, present, u, at, 2)
+            present = 1 << flattest(vertices, weights, row, present, u, at, 2, 0.0)
         tabulate(vertices, weights, moments, row, present, u, at, table, 2)
         if not f[row] > 0:
             best, basis = best_single(table, present, f[row])
