@@ -56,7 +56,7 @@ def _tips(nodes: Nodes, f: Floats) -> Floats:
     highest = largest(nodes.comm, det)
     lacking = np.where(nodes.boundary, 0, highest - det)
     for _ in range(2):
-        lacking = nodes.max_over_cells(nodes.with_ghosts(lacking)[nodes.dofs.T].max(axis=0))
+        lacking = nodes.max_over_neighbours(lacking)
     surplus = np.maximum(det - (highest - lacking), 0) * nodes.lumped_mass
     masses = nodes.with_ghosts(surplus)[nodes.dofs.T].sum(axis=0)
     return np.asarray(cone_depth(nodes, masses, nodes.cell_diameters))

@@ -35,7 +35,7 @@ def vertical_gap(nodes: Nodes, u: Floats) -> Floats:
     # A jump stands out from the rises within the next cells. An error of extrapolation does not.
     corners = nodes.with_ghosts(np.where(nodes.boundary, np.nan, u))[nodes.dofs.T]
     rises = nodes.max_over_cells(np.nan_to_num(np.fmax.reduce(corners) - np.fmin.reduce(corners)))
-    rises = nodes.max_over_cells(nodes.with_ghosts(rises)[nodes.dofs.T].max(axis=0))
+    rises = nodes.max_over_neighbours(rises)
     return np.where(gap > rises, gap, 0)
 
 

@@ -30,8 +30,8 @@ def _missed_beside_poles(nodes: Nodes, f: Floats) -> Floats:
     A node that attains g has no equation, so the mass in its half of the last layer is lost. That
     matters where det has a pole on the boundary.
     """
-    inverses = nodes.with_ghosts(np.where(nodes.boundary, 0, 1 / np.maximum(f, _TINY)))
-    growth = (f * nodes.max_over_cells(inverses[nodes.dofs.T].max(axis=0))) ** nodes.dimension
+    inverses = np.where(nodes.boundary, 0, 1 / np.maximum(f, _TINY))
+    growth = (f * nodes.max_over_neighbours(inverses)) ** nodes.dimension
     return nodes.max_over_cells(nodes.cells_at(nodes.boundary)) * np.clip(growth - 2, 0, 2)
 
 

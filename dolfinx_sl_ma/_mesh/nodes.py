@@ -211,6 +211,10 @@ class Nodes:
         """The diagonal of the lumped mass matrix, at the owned nodes. Collective."""
         return self._sum_over_cells(self.cell_sizes / (self.dimension + 1))
 
+    def max_over_neighbours(self, values: Floats) -> Floats:
+        """For each owned node, the largest of these owned values on its cells. Collective."""
+        return self.max_over_cells(self.with_ghosts(values)[self.dofs.T].max(axis=0))
+
     def dual_masses(self, density: Floats) -> Floats:
         """The mass that each owned node stands for, as if it had its Voronoi cell. Collective.
 
